@@ -1,0 +1,103 @@
+"""The interface of a covariance structure: θ and some positions → a covariance block.
+
+A structure is a frozen dataclass of sizes and options. It is a static argument of the compiled
+programs, so it holds no labels and no data: those reach it through `Axis` and `at`.
+"""
+
+from __future__ import annotations
+
+import abc
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from jax import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """What one structure is laid over: the columns or levels of a term, or coordinates.
+
+    `labels` names the columns or levels (or the coordinates). `spread` is the mean square that each
+    column contributes to a row that it touches; None stands for ones. `distances` are the smallest, a
+    typical and the largest positive distance within a block, for coordinates.
+    """
+
+    labels: tuple[str, ...]
+    spread: np.ndarray | None = None
+    distances: tuple[float, float, float] | None = None
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One covariance parameter, with closed bounds.
+
+    `start` gives the term a variance of about 1 in a row. For a variance of v the search starts at
+    start · v**power: `power` is 1 for a variance, ½ for a loading, and 0 for a correlation or a range.
+    `reach` is the longest step that the search may take in this parameter.
+    """
+
+    name: str
+    start: float
+    lower: float = -math.inf
+    upper: float = math.inf
+    power: float = 0.0
+    reach: float = math.inf
+
+
+@dataclass(frozen=True)
+class Structure(abc.ABC):
+    """A family of covariance matrices. A subclass gives `count`, `parameters` and `covariance`."""
+
+    @property
+    @abc.abstractmethod
+    def count(self) -> int:
+        """The number of parameters."""
+
+    @abc.abstractmethod
+    def parameters(self, axes: Sequence[Axis]) -> list[Parameter]:
+        """The `count` parameters. `axes` has one entry, or one for each part of a composition."""
+
+    @abc.abstractmethod
+    def covariance(self, theta: Array, at: Array) -> Array:
+        """The (t, t) covariance between the t positions `at`, (t, dims): indices or coordinates."""
+
+    def whole(self, theta: Array, at: Array) -> Array:
+        """`covariance` over all of a term's columns; a structure over indices needs no look-up here."""
+        return self.covariance(theta, at)
+
+    @property
+    def dims(self) -> int:
+        """The number of columns of `at`."""
+        return 1
+
+    @property
+    def linear(self) -> bool:
+        """Whether the covariance is linear in θ."""
+        return False
+
+    @property
+    def cones(self) -> tuple[tuple[int, int], ...]:
+        """(offset, size) of each run of parameters that is a semi-definite matrix's lower triangle."""
+        return ()
+
+    @property
+    def definite(self) -> bool:
+        """Whether the bounds and `cones` alone keep the matrix semi-definite. If not, steps are checked."""
+        return True
+
+    def search(self, held: tuple[bool, ...]) -> Structure:
+        """The same family in the coordinates that suit the optimizer: smooth, and bounded by a box.
+
+        A parameter that is `held` must remain a coordinate of its own, at the same place.
+        """
+        return self
+
+    def natural(self, x: Array) -> Array:
+        """On the result of `search`: its coordinates → the θ of the structure it came from."""
+        return x
+
+    def coordinates(self, theta: Array) -> Array:
+        """The inverse of `natural`."""
+        return theta

@@ -14,6 +14,8 @@ from dataclasses import dataclass
 import numpy as np
 from jax import Array
 
+START_CORRELATION = 0.3
+
 
 @dataclass(frozen=True, eq=False)
 class Axis:
@@ -21,12 +23,27 @@ class Axis:
 
     `labels` names the columns or levels (or the coordinates). `spread` is the mean square that each
     column contributes to a row that it touches; None stands for ones. `distances` are the smallest, a
-    typical and the largest positive distance within a block, for coordinates.
+    typical and the largest positive distance within a block, for coordinates. `name` tells the parts of a
+    composition apart, as in `rho(row)`.
     """
 
     labels: tuple[str, ...]
     spread: np.ndarray | None = None
     distances: tuple[float, float, float] | None = None
+    name: str = ""
+
+    @property
+    def unit_variances(self) -> list[float]:
+        """For each column, the variance with which it contributes 1 to a row."""
+        if self.spread is None:
+            return [1.0] * len(self.labels)
+        return [1 / float(spread) if spread > 0 else 1.0 for spread in self.spread]
+
+    @property
+    def unit_variance(self) -> float:
+        """The same for one variance that all columns share."""
+        spread = 1.0 if self.spread is None else float(np.mean(self.spread))
+        return 1 / spread if spread > 0 else 1.0
 
 
 @dataclass(frozen=True)
@@ -44,6 +61,27 @@ class Parameter:
     upper: float = math.inf
     power: float = 0.0
     reach: float = math.inf
+
+    @classmethod
+    def variance(cls, name: str, start: float) -> Parameter:
+        """A variance, which may be 0."""
+        return cls(name, start, lower=0.0, power=1.0)
+
+    @classmethod
+    def correlation(cls, name: str, start: float = START_CORRELATION, lower: float = -1.0) -> Parameter:
+        """A correlation, which may be negative."""
+        return cls(name, start, lower, upper=1.0, reach=0.5)
+
+
+def indices(at: Array) -> Array:
+    """The (t,) indices that the positions `at`, (t, 1), stand for."""
+    return at[:, 0].astype(int)
+
+
+def lags(at: Array) -> Array:
+    """|i − j|, (t, t)."""
+    i = indices(at)
+    return abs(i[:, None] - i)
 
 
 @dataclass(frozen=True)
@@ -71,6 +109,16 @@ class Structure(abc.ABC):
     def dims(self) -> int:
         """The number of columns of `at`."""
         return 1
+
+    @property
+    def axis_count(self) -> int:
+        """The number of `axes`."""
+        return 1
+
+    @property
+    def scaled(self) -> bool:
+        """Whether the family holds all multiples of its members, and θ₀ = 1 picks one of them."""
+        return True
 
     @property
     def linear(self) -> bool:

@@ -1,0 +1,1 @@
+"""Covariance structures: θ → a covariance block."""

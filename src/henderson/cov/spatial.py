@@ -1,0 +1,142 @@
+"""Isotropic structures over coordinates: σ² r(d / range), with d the Euclidean distance.
+
+The range is SAS's, for SP(EXP), SP(GAU) and SP(MATERN): it divides d, with no factor of √(2ν).
+"""
+
+from __future__ import annotations
+
+import abc
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from henderson.cov.base import Axis, Parameter, Structure
+
+# The search ends at this multiple of the largest distance, where all correlations exceed 0.9999.
+LONGEST_RANGE = 1e4
+
+
+@dataclass(frozen=True)
+class Isotropic(Structure):
+    """A correlation that decays with the distance in `size` coordinates."""
+
+    size: int
+
+    # The scaled distance at which the correlation has fallen to about 1e-8.
+    horizon: ClassVar[float]
+
+    @abc.abstractmethod
+    def correlation(self, u: Array) -> Array:
+        """r at the scaled distances u = d / range."""
+
+    def first_range(self, smallest: float, typical: float) -> float:
+        """Near the spacing of the points: at a longer range a smooth field's matrix is nearly singular."""
+        return max(math.sqrt(smallest * typical), typical / 100) / 2
+
+    @property
+    def count(self) -> int:
+        return 2
+
+    @property
+    def dims(self) -> int:
+        return self.size
+
+    def parameters(self, axes: Sequence[Axis]) -> list[Parameter]:
+        smallest, typical, _ = _distances(axes[0])
+        # A range of 0 would divide by 0, and at this one every correlation is already exactly 0.
+        shortest = smallest / 1000
+        return [
+            Parameter.variance("var", axes[0].unit_variance),
+            Parameter("range", self.first_range(smallest, typical), lower=shortest),
+        ]
+
+    def covariance(self, theta: Array, at: Array) -> Array:
+        distance = jnp.sqrt(jnp.sum((at[:, None] - at) ** 2, axis=-1))
+        return theta[0] * self.correlation(distance * (1 / theta[1]))
+
+    def search(self, held: tuple[bool, ...]) -> Structure:
+        return self if held[1] else _LogRange(self)
+
+
+@dataclass(frozen=True)
+class Exponential(Isotropic):
+    """r = exp(−u), which is also the Matérn correlation with ν = ½."""
+
+    horizon = 18.0
+
+    def correlation(self, u: Array) -> Array:
+        return jnp.exp(-u)
+
+    def first_range(self, smallest: float, typical: float) -> float:
+        return typical / 2
+
+
+@dataclass(frozen=True)
+class Gaussian(Isotropic):
+    """r = exp(−u²)."""
+
+    horizon = 4.3
+
+    def correlation(self, u: Array) -> Array:
+        return jnp.exp(-(u**2))
+
+    def first_range(self, smallest: float, typical: float) -> float:
+        return 2 * super().first_range(smallest, typical)
+
+
+@dataclass(frozen=True)
+class Matern32(Isotropic):
+    """r = (1 + u) exp(−u)."""
+
+    horizon = 21.0
+
+    def correlation(self, u: Array) -> Array:
+        return (1 + u) * jnp.exp(-u)
+
+
+@dataclass(frozen=True)
+class Matern52(Isotropic):
+    """r = (1 + u + u²/3) exp(−u)."""
+
+    horizon = 24.0
+
+    def correlation(self, u: Array) -> Array:
+        return (1 + u + u**2 / 3) * jnp.exp(-u)
+
+
+@dataclass(frozen=True)
+class _LogRange(Structure):
+    """By the logarithm of the range, between limits past which the matrix hardly changes."""
+
+    family: Isotropic
+
+    @property
+    def count(self) -> int:
+        return 2
+
+    @property
+    def dims(self) -> int:
+        return self.family.dims
+
+    def parameters(self, axes: Sequence[Axis]) -> list[Parameter]:
+        var, length = self.family.parameters(axes)
+        smallest, _, largest = _distances(axes[0])
+        lower, upper = math.log(smallest / self.family.horizon), math.log(largest * LONGEST_RANGE)
+        return [var, Parameter(length.name, math.log(length.start), lower, upper, reach=1.0)]
+
+    def covariance(self, theta: Array, at: Array) -> Array:
+        return self.family.covariance(self.natural(theta), at)
+
+    def natural(self, x: Array) -> Array:
+        return jnp.stack([x[0], jnp.exp(x[1])])
+
+    def coordinates(self, theta: Array) -> Array:
+        return jnp.stack([theta[0], jnp.log(theta[1])])
+
+
+def _distances(axis: Axis) -> tuple[float, float, float]:
+    return axis.distances or (1.0, 1.0, 1.0)

@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import hashlib
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -72,19 +76,21 @@ class Custom:
 
 @dataclass(frozen=True)
 class _Function(Structure):
-    """A `Custom` laid over `size` columns or coordinates. Only what is traced takes part in equality."""
+    """A `Custom` laid over `size` columns or coordinates.
 
-    # The function is compared by identity, as it may be unhashable; holding it keeps its id its own.
+    Equal structures share compiled programs. The `fingerprint` of what `fn` computes keeps a function
+    from reusing a stale program after a variable that it reads has changed, as happens in a notebook.
+    """
+
     fn: Callable[..., ArrayLike] = field(compare=False)
-    identity: int
+    given: tuple[Parameter, ...] = field(compare=False)
     size: int
     takes_coordinates: bool
-    length: int
-    given: tuple[Parameter, ...] = field(compare=False)
+    fingerprint: tuple[int, bytes] | None = None
 
     @property
     def count(self) -> int:
-        return self.length
+        return len(self.given)
 
     @property
     def dims(self) -> int:
@@ -112,37 +118,52 @@ class _Function(Structure):
 
 
 def laid_over(custom: Custom, name: str, size: int, sample: np.ndarray | None) -> Structure:
-    """The structure over `size` columns or coordinates, once it is found valid at its start and `sample`."""
-    given = custom._parameters
-    structure = _Function(custom._fn, id(custom._fn), size, custom._coordinates, len(given), given)
+    """The structure over `size` columns or coordinates, once found valid at its start and `sample`."""
+    structure = _Function(custom._fn, custom._parameters, size, custom._coordinates)
+    start = np.array([p.start for p in structure.given])
     at = np.asarray(sample if custom._coordinates else np.arange(size)[:, None], dtype=float)
-    with jax.enable_x64(True):
-        fault = _fault(structure, at, name)
-    if fault:
-        raise InputError(f"At its start, the covariance {name!r} {fault}.")
-    return structure
 
-
-def _fault(structure: _Function, at: np.ndarray, name: str) -> str | None:
-    """What is wrong with the matrix or its derivatives at the start."""
-
-    @jax.jit
     def evaluate(theta: Array, at: Array) -> tuple[Array, Array]:
         return structure.whole(theta, at), jax.jacfwd(structure.whole)(theta, at)
 
     try:
-        matrix, slopes = map(np.asarray, evaluate(np.array([p.start for p in structure.given]), at))
+        with jax.enable_x64(True):
+            _index_within(structure, start, at)
+            matrix, slopes = map(np.asarray, jax.jit(evaluate)(start, at))
+            fingerprint = _fingerprint(structure, start)
     except Exception as error:
-        call = "fn(theta, x)" if structure.takes_coordinates else "fn(theta)"
+        call = "fn(theta, x), for any number of points" if custom._coordinates else "fn(theta)"
         reason = str(error).partition("\n")[0]
         raise InputError(
-            f"JAX cannot trace the covariance {name!r} as {call}: {type(error).__name__}: {reason} "
-            "(write it in jax.numpy, with jnp.where in place of `if`)."
+            f"JAX cannot trace the covariance {name!r} as {call}, with {len(start)} parameters. Write it in "
+            f"jax.numpy, with jnp.where in place of `if`. The error was {type(error).__name__}: {reason}"
         ) from error
+    if fault := _fault(structure, matrix, slopes, len(at)):
+        raise InputError(f"At its start, the covariance {name!r} {fault}.")
+    return replace(structure, fingerprint=fingerprint)
 
-    if matrix.shape != (len(at), len(at)):
+
+def _index_within(structure: _Function, start: np.ndarray, at: np.ndarray) -> None:
+    """Raises NumPy's IndexError if `fn` reads past the end of θ, where JAX would repeat the last entry."""
+    # The other errors come of a θ that is not a JAX array, which `fn` need not accept.
+    with suppress(AttributeError, TypeError):
+        jax.eval_shape(partial(structure.whole, cast(Array, start)), at)
+
+
+def _fingerprint(structure: _Function, start: np.ndarray) -> tuple[int, bytes]:
+    """The function's identity, and a digest of its operations and of the constants that they read."""
+    program = jax.make_jaxpr(partial(structure.whole))(start, np.zeros((3, structure.dims)))
+    digest = hashlib.sha256(str(program).encode())
+    for constant in program.consts:
+        digest.update(np.asarray(constant).tobytes())
+    return id(structure.fn), digest.digest()
+
+
+def _fault(structure: _Function, matrix: np.ndarray, slopes: np.ndarray, t: int) -> str | None:
+    """What is wrong with the (t, t) matrix at the start, or with its (t, t, k) derivatives."""
+    if matrix.shape != (t, t):
         over = "points" if structure.takes_coordinates else "columns or levels"
-        return f"has the shape {matrix.shape}, but {len(at)} {over} need {(len(at), len(at))}"
+        return f"has the shape {matrix.shape}, but {t} {over} need {(t, t)}"
     if matrix.dtype != np.float64:
         return f"has entries of type {matrix.dtype}, not float64"
     if not np.isfinite(matrix).all():
@@ -151,14 +172,14 @@ def _fault(structure: _Function, at: np.ndarray, name: str) -> str | None:
         if not np.isfinite(slope).all():
             return f"has a NaN or infinite derivative in {p.name}, as a root or a power of 0 has"
         # A start such as a diagonal matrix can hide an asymmetry that the first step would bring out.
-        if abs(slope - slope.T).max() > ROUNDING * abs(slope).max():
+        if abs(slope - slope.T).max() > ROUNDING * max(abs(slope).max(), abs(matrix).max()):
             return f"is not symmetric as {p.name} moves"
     sd = np.sqrt(abs(np.diag(matrix)))
     sd[sd == 0] = sd.max() or 1
     correlation = matrix / np.outer(sd, sd)
     if abs(correlation - correlation.T).max() > ROUNDING:
         return "is not symmetric"
-    if np.linalg.eigvalsh(correlation)[0] < -ROUNDING * len(at):
+    if np.linalg.eigvalsh(correlation)[0] < -ROUNDING * t:
         return (
             f"is not positive semi-definite: its smallest eigenvalue is {np.linalg.eigvalsh(matrix)[0]:.3g}"
         )

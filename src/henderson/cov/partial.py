@@ -21,7 +21,7 @@ def autocorrelations(partial: Array) -> Array:
         return (_lengthen(filters, kappa), r + lag * (kappa * error - backward @ r)), None
 
     unit = jnp.eye(len(partial) + 1, dtype=partial.dtype)
-    (_, r), _ = lax.scan(step, (_no_filters(unit[0]), unit[0]), (partial, unit[1:]))
+    _, r = lax.scan(step, (_no_filters(unit[0]), unit[0]), (partial, unit[1:]))[0]
     return r[1:]
 
 

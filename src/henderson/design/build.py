@@ -1,0 +1,73 @@
+"""A formula and a frame → a `Design`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from henderson.cov.catalogue import catalogue
+from henderson.design.arrays import Design
+from henderson.design.coding import Coding, total_offset
+from henderson.design.columns import learn_columns
+from henderson.design.formula import parse_formula, parse_residual
+from henderson.design.residual import drop_weightless, learn_residual
+from henderson.design.rows import Rows
+from henderson.design.table import Table
+from henderson.design.terms import learn_terms
+from henderson.errors import InputError
+
+
+def from_formula(
+    formula: str,
+    data: Any,
+    *,
+    residual: str | None = None,
+    weights: Any = None,
+    offset: Any = None,
+    known_variance: Any = None,
+    kernels: Mapping[str, Any] | None = None,
+    covariances: Mapping[str, Any] | None = None,
+) -> Design:
+    """The model on the rows that are complete in every column that it uses.
+
+    `data` is a pandas, polars or Arrow frame, a dict of columns or a path. `weights`, `offset` and
+    `known_variance` are column names or arrays. Known variances replace σ²I, unless `residual` is given:
+    `residual="nugget"` is σ²I itself.
+    """
+    if not isinstance(formula, str):
+        raise InputError(
+            f"The formula must be text, such as 'y ~ x + (1 | g)', not {type(formula).__name__}."
+        )
+    if not isinstance(residual, str | None):
+        raise InputError("`residual` must be text, such as 'ar1(visit | subject)'.")
+    families = catalogue(covariances)
+    names = frozenset(families) - {"nugget"}
+    model = parse_formula(formula, names)
+    errors = None if residual is None else parse_residual(residual, names)
+
+    atoms = [model.response, *(atom for term in model.fixed for atom in term), *model.offsets]
+    atoms += [atom for random in (*model.random, errors) if random for atom in random.atoms]
+    arguments = {"weights": weights, "offset": offset, "known_variance": known_variance}
+    rows = Rows(Table(data), atoms, arguments)
+    drop_weightless(rows)
+    rows.require_any()
+
+    y = rows.numbers(rows.column(model.response), "The response")
+    fixed, X = learn_columns(model.fixed, rows, "X")
+    terms = learn_terms(model.random, rows, families, kernels)
+    R, dimensions = learn_residual(errors, rows, families)
+    sources = {k: v if isinstance(v, str) else None for k, v in arguments.items() if v is not None}
+    coding = Coding(fixed, model.offsets, terms, dimensions, sources, rows.expressions, rows.columns)
+    return Design(
+        response=model.response.name,
+        y=y,
+        offset=total_offset(rows, model.offsets),
+        X=X,
+        fixed_names=fixed.names,
+        terms=tuple(coded.term for coded in terms),
+        residual=R,
+        kept=rows.kept,
+        index=rows.index,
+        formula=formula,
+        coding=coding,
+    )

@@ -1,0 +1,255 @@
+"""What a fit learnt about its data, and new rows coded the same way."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from henderson.design.columns import Columns, FixedTerm
+from henderson.design.layout import Dimension, distinct_places, place_label
+from henderson.design.rows import Rows, locate
+from henderson.design.syntax import Atom
+from henderson.design.table import Column, Table, listing, suggestion
+from henderson.design.terms import TermCoding, banded_rows
+from henderson.errors import InputError
+
+if TYPE_CHECKING:
+    from henderson.design.expressions import Expression
+
+
+@dataclass(frozen=True, eq=False)
+class NewLevels:
+    """The m `rows` that are at levels which the fit's term number `term` does not have.
+
+    Row i has the prior variance z'Gz, with z = `values[i]`, (k,), and G the term's structure at
+    `positions[i]`, (k, dims). `positions` is (1, k, dims) where all rows share it.
+    """
+
+    term: int
+    rows: np.ndarray
+    values: np.ndarray
+    positions: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class NewRows:
+    """`index` labels all the rows given, and `complete` marks the n that the other arrays are about.
+
+    `X` is (n, p) and `Z` is (n, r), over the fitted u. Z is 0 at a new level and for a term left out.
+    """
+
+    X: np.ndarray
+    Z: sparse.csr_array
+    offset: np.ndarray | None
+    index: pd.Index
+    complete: np.ndarray
+    new_levels: tuple[NewLevels, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class ResidualRows:
+    """For all m rows given: a new observation has the variance R₀(position) / weight + known.
+
+    `positions` is (m, dims). A field is None where the fit's is. Rows that are not `complete` hold
+    harmless fillers.
+    """
+
+    positions: np.ndarray | None
+    weights: np.ndarray | None
+    known: np.ndarray | None
+    complete: np.ndarray
+
+
+def total_offset(rows: Rows, atoms: Iterable[Atom]) -> np.ndarray | None:
+    """The argument `offset` plus each offset(…) of the formula."""
+    total = rows.argument("offset")
+    for atom in atoms:
+        part = rows.numbers(rows.column(atom), "An offset")
+        total = part if total is None else total + part
+    return total
+
+
+@dataclass(frozen=True, eq=False)
+class Coding:
+    """The levels, contrasts and transformations of a fit.
+
+    `arguments` maps each of weights, offset and known_variance that was given to its column, or to None if
+    it was an array. `columns` holds the columns that the formula and the residual read, on the rows kept.
+    """
+
+    fixed: Columns
+    offsets: tuple[Atom, ...]
+    random: tuple[TermCoding, ...]
+    residual: tuple[Dimension, ...]
+    arguments: dict[str, str | None]
+    expressions: dict[str, Expression]
+    columns: dict[str, Column]
+
+    @property
+    def fixed_terms(self) -> tuple[FixedTerm, ...]:
+        """The terms of X in order, the intercept among them."""
+        return self.fixed.terms
+
+    @cached_property
+    def frame(self) -> pd.DataFrame:
+        """`columns` as a frame, with the rows numbered from 0."""
+        return pd.DataFrame({name: column.series() for name, column in self.columns.items()})
+
+    @cached_property
+    def factors(self) -> dict[str, pd.Index]:
+        """The columns of the data that X takes as factors, each with a value for every level.
+
+        For `C(dose)` that is "dose". Truth values count as a factor, though X has them as 0 and 1.
+        """
+        factors = {}
+        for variable in self.fixed.variables.values():
+            for name in variable.sources:
+                column = self.columns[name]
+                if column.levels is not None or column.values.dtype == bool:
+                    factors[name] = column.factor()[1]
+                elif variable.levels is not None and len(variable.sources) == 1:
+                    codes = variable.read(self._rows(self.frame[[name]], [variable.atom], {}, check=False))
+                    factors[name] = column.take(np.unique(codes, return_index=True)[1]).factor()[1]
+        return factors
+
+    @cached_property
+    def covariates(self) -> dict[str, float]:
+        """The other columns that X reads, each with its mean on the rows kept."""
+        names = [name for variable in self.fixed.variables.values() for name in variable.sources]
+        return {
+            name: float(self.columns[name].values.mean(dtype=float))
+            for name in names
+            if name not in self.factors
+        }
+
+    def fixed_matrix(self, data: Any) -> np.ndarray:
+        """X for complete rows, such as a grid of `factors` and `covariates`."""
+        rows = self._rows(data, self.fixed.atoms, {})
+        if not rows.kept.all():
+            raise InputError(f"A value is missing in row {rows.table.index[rows.kept.argmin()]}.")
+        return self.fixed.matrix(rows)
+
+    def encode(
+        self, data: Any, *, terms: bool | Sequence[str] = True, new_levels: bool = False, offset: Any = None
+    ) -> NewRows:
+        """New rows, with all random `terms`, none, or those named. Only their columns are needed.
+
+        `offset` takes the place of the fit's argument, and is needed if that was an array.
+        """
+        chosen = self._chosen(terms)
+        atoms = [*self.fixed.atoms, *self.offsets]
+        for coded in (self.random[i] for i in chosen):
+            atoms += coded.columns.atoms if coded.columns else [a for d in coded.dimensions for a in d.atoms]
+            atoms += coded.group
+        rows = self._rows(data, atoms, {"offset": offset})
+        blocks, unseen = [sparse.csr_array((rows.count, 0))], []
+        for i, coded in enumerate(self.random):
+            if i in chosen and rows.count:
+                Z, new = _encode_term(i, coded, rows, new_levels)
+                blocks.append(Z if coded.term.present is None else Z[:, coded.term.effects])
+                unseen += [new] if len(new.rows) else []
+            else:
+                blocks.append(sparse.csr_array((rows.count, len(coded.term.effects))))
+        total = total_offset(rows, self.offsets) if rows.count else None
+        Z = sparse.hstack(blocks, format="csr")
+        return NewRows(self.fixed.matrix(rows), Z, total, rows.table.index, rows.kept, tuple(unseen))
+
+    def residual_rows(self, data: Any, *, weights: Any = None, known_variance: Any = None) -> ResidualRows:
+        """What the variance of a new observation depends on. The arguments are as `offset` in `encode`."""
+        atoms = [atom for dimension in self.residual for atom in dimension.atoms]
+        rows = self._rows(data, atoms, {"weights": weights, "known_variance": known_variance})
+        weights, known = rows.argument("weights"), rows.argument("known_variance")
+        if weights is not None:
+            rows.refuse(weights < 0, "The weight is negative")
+            rows.drop(weights == 0)
+        if known is not None:
+            rows.refuse(known < 0, "The known variance is negative")
+
+        def filled(values: np.ndarray | None, filler: float) -> np.ndarray | None:
+            if values is None:
+                return None
+            full = np.full((len(rows.kept), *values.shape[1:]), filler)
+            full[rows.kept] = values
+            return full
+
+        positions = np.column_stack([d.read(rows) for d in self.residual]) if self.residual else None
+        weights, known = rows.argument("weights"), rows.argument("known_variance")
+        return ResidualRows(filled(positions, 0.0), filled(weights, 1.0), filled(known, 0.0), rows.kept)
+
+    def _chosen(self, terms: bool | Sequence[str]) -> list[int]:
+        names = [coded.term.name for coded in self.random]
+        if isinstance(terms, bool | np.bool_):
+            return list(range(len(names))) if terms else []
+        wanted = [terms] if isinstance(terms, str) else list(terms)
+        for name in wanted:
+            if name not in names:
+                hint = suggestion(str(name), names) or f" The terms are {listing(names) or 'none'}."
+                raise InputError(f"The model has no random term {name!r}.{hint}")
+        return [i for i, name in enumerate(names) if name in wanted]
+
+    def _rows(self, data: Any, atoms: list[Atom], given: dict[str, Any], *, check: bool = True) -> Rows:
+        arguments = {}
+        for name, value in given.items():
+            arguments[name] = self.arguments.get(name) if value is None else value
+            if arguments[name] is None and name in self.arguments:
+                raise InputError(
+                    f"The fit took {name} as an array, so new rows have none. Fit with a column's name."
+                )
+        for atom in atoms:
+            if check and atom.code is not None:
+                self.expressions[atom.name].require_rowwise(self.columns)
+        return Rows(Table(data), atoms, arguments, self.expressions)
+
+
+def _encode_term(
+    number: int, coded: TermCoding, rows: Rows, allowed: bool
+) -> tuple[sparse.csr_array, NewLevels]:
+    term = coded.term
+    L, d = term.shape
+    codes, labels = rows.factor(coded.group)
+    places = locate(labels, term.levels)
+    if (places < 0).any() and (not allowed or term.kernel is not None):
+        advice = (
+            "Allow it with new_levels=True." if term.kernel is None else "Add it to the kernel and refit."
+        )
+        raise InputError(f"The fit has no level {listing(labels[places < 0])} of {term.name!r}. {advice}")
+    seen = places[codes] >= 0
+    level, new = np.maximum(places[codes], 0), np.flatnonzero(~seen)
+    if coded.columns:
+        values, first, positions = coded.columns.matrix(rows), level * d, term.positions
+    else:
+        at = np.column_stack([dimension.read(rows) for dimension in coded.dimensions])
+        values, positions = np.ones((rows.count, 1)), at[new, None]
+        first = np.zeros(rows.count, np.intp)
+        first[seen] = _effects_at(coded, level[seen], at[seen])
+    Z = banded_rows(values * seen[:, None], first, L * d)
+    Z.eliminate_zeros()
+    return Z, NewLevels(number, new, values[new], positions)
+
+
+def _effects_at(coded: TermCoding, level: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """The column of Z for each level and place."""
+    term = coded.term
+    d = term.shape[1]
+    own = term.present is not None
+    effects = term.effects if own else np.arange(d)
+    fitted = term.positions.reshape(-1, at.shape[1])[effects]
+    owner = np.concatenate([effects // d, level]) if own else None
+    codes, example = distinct_places(np.vstack([fitted, at]), owner)
+    effect = np.full(len(example), -1)
+    effect[codes[: len(effects)]] = effects
+    found = effect[codes[len(effects) :]]
+    if (found < 0).any():
+        row = found.argmin()
+        place = place_label(coded.dimensions, at[row])
+        raise InputError(
+            f"{term.name}[{term.levels[level[row]]}] has no effect at {place}: "
+            "only the places of the fit can be predicted. Leave this term out of the prediction."
+        )
+    return found if own else level * d + found

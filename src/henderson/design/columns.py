@@ -1,0 +1,220 @@
+"""Terms → the columns of a model matrix, with formulaic's coding and names."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from henderson.design import limits
+from henderson.design.rows import Rows, locate
+from henderson.design.syntax import Atom, Interaction
+from henderson.design.table import listing
+from henderson.errors import InputError
+
+if TYPE_CHECKING:
+    from henderson.design.expressions import Value
+
+# Variables whose columns are multiplied, each with whether it is coded by contrasts (or by all its levels).
+Block = tuple[tuple[str, bool], ...]
+
+
+@dataclass(eq=False)
+class Variable:
+    """A covariate, a basis such as poly(x, 2), or a factor with its `levels`.
+
+    `names` and `tables` are keyed by whether contrasts are taken. A table has a row for each level;
+    a factor without tables is coded by indicators, its first level being the reference.
+    """
+
+    atom: Atom
+    sources: tuple[str, ...]
+    levels: pd.Index | None
+    names: dict[bool, tuple[str, ...]] = field(default_factory=dict)
+    tables: dict[bool, np.ndarray] = field(default_factory=dict)
+
+    def read(self, rows: Rows) -> np.ndarray:
+        """On new rows: the codes of a factor, (n,), or else the values, (n, k)."""
+        column = rows.evaluate(self.atom)[0]
+        if self.levels is None:
+            return rows.numbers(column, "A covariate").reshape(rows.count, -1)
+        return known_codes(self.atom.name, *column.factor(), self.levels)
+
+    def width(self, reduced: bool) -> int:
+        """The number of columns."""
+        return len(self.names[False]) if self.levels is None else len(self.levels) - reduced
+
+    def columns(self, values: np.ndarray, reduced: bool) -> np.ndarray:
+        """(k, n), from what `read` gives."""
+        if self.levels is None:
+            return values.T
+        if self.tables:
+            return self.tables[reduced].T[:, values]
+        return np.arange(reduced, len(self.levels))[:, None] == values
+
+
+@dataclass(frozen=True)
+class FixedTerm:
+    """A term such as `a:x`: the names of its variables, and its columns. The intercept has no variables."""
+
+    name: str
+    variables: tuple[str, ...]
+    columns: slice
+    blocks: tuple[Block, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """How the columns of X, or those of a random term, are made from data."""
+
+    terms: tuple[FixedTerm, ...]
+    variables: dict[str, Variable]
+    names: tuple[str, ...]
+
+    @property
+    def atoms(self) -> list[Atom]:
+        """Everything that it reads from the data."""
+        return [variable.atom for variable in self.variables.values()]
+
+    def matrix(self, rows: Rows) -> np.ndarray:
+        """(n, p) on new rows."""
+        limits.check_matrix("the model matrix", rows.count, len(self.names))
+        if not rows.count:
+            return np.empty((0, len(self.names)))
+        return self.assemble({name: v.read(rows) for name, v in self.variables.items()}, rows)
+
+    def assemble(self, values: Mapping[str, np.ndarray], rows: Rows) -> np.ndarray:
+        """(n, p), column by column. Within a block the first variable varies fastest."""
+        out = np.empty((len(self.names), rows.count))
+        targets = iter(out)
+        for term in self.terms:
+            for block in term.blocks:
+                parts = [self.variables[name].columns(values[name], reduced) for name, reduced in block]
+                for factors in itertools.product(*reversed(parts)):
+                    target = next(targets)
+                    target[:] = factors[0] if factors else 1
+                    for factor in factors[1:]:
+                        with np.errstate(all="ignore"):
+                            target *= factor
+            if len(term.variables) > 1:
+                rows.refuse(~np.isfinite(out[term.columns]).all(axis=0), f"{term.name} overflows")
+        return out.T
+
+
+def learn_columns(terms: tuple[Interaction, ...], rows: Rows, what: str) -> tuple[Columns, np.ndarray]:
+    """The coding of `terms` on the rows of a fit, and their matrix. `what` names it in messages."""
+    variables, values, coded = {}, {}, {}
+    for atom in dict.fromkeys(atom for term in terms for atom in term):
+        variables[atom.name], values[atom.name], value = _learn_variable(atom, rows)
+        if value is not None and value.metadata is not None and value.metadata.encoder is not None:
+            coded[atom.name] = value
+    factors = {name: len(v.levels) for name, v in variables.items() if v.levels is not None}
+    spanning = frozenset(
+        name for name in factors if name not in coded or coded[name].metadata.spans_intercept
+    )
+    keys = tuple(tuple(atom.name for atom in term) for term in terms)
+    layout = _blocks(keys, spanning)
+    blocks = [block for term in layout for block in term]
+
+    largest = max(factors, key=factors.__getitem__, default="")
+    advice = f"The factor {largest!r} has {factors[largest]:,} levels." if factors else ""
+    width = sum(math.prod(float(variables[v].width(reduced)) for v, reduced in block) for block in blocks)
+    limits.check_matrix(what, rows.count, width, advice)
+    for name, reduced in dict.fromkeys(part for block in blocks for part in block):
+        _name_levels(variables[name], reduced, coded.get(name))
+
+    names: list[str] = []
+    made = []
+    for key, term in zip(keys, layout, strict=True):
+        start = len(names)
+        for block in term:
+            parts = [variables[name].names[reduced] for name, reduced in reversed(block)]
+            names += [":".join(reversed(labels)) or "Intercept" for labels in itertools.product(*parts)]
+        made.append(FixedTerm(":".join(key) or "Intercept", key, slice(start, len(names)), term))
+    if len(set(names)) < len(names):
+        twice = pd.Index(names)[pd.Index(names).duplicated()]
+        raise InputError(
+            f"Two columns of {what} would be named {listing(twice)}. Rename a column or a level."
+        )
+    columns = Columns(tuple(made), variables, tuple(names))
+    return columns, columns.assemble(values, rows)
+
+
+def known_codes(name: str, codes: np.ndarray, labels: pd.Index, levels: pd.Index) -> np.ndarray:
+    """Codes of `labels` → codes of the fitted `levels`. A label that is not among them is an error."""
+    places = locate(labels, levels)
+    if (places < 0).any():
+        raise InputError(
+            f"The fit has no level {listing(labels[places < 0])} of {name!r}, only {listing(levels)}."
+        )
+    return places[codes]
+
+
+def _learn_variable(atom: Atom, rows: Rows) -> tuple[Variable, np.ndarray, Value | None]:
+    column, value = rows.evaluate(atom)
+    sources = rows.sources(atom)
+    if column.levels is None:
+        variable = Variable(atom, sources, None, {False: value.names if value else (atom.name,)})
+        return variable, np.asarray(column.values, float).reshape(rows.count, -1), value
+    if not column.categorical and column.levels.dtype.kind in "mM":
+        raise InputError(
+            f"{atom.name!r} holds dates or times. Turn it into a number, or write C({atom.name})."
+        )
+    rows.refuse_stray(atom.name)
+    codes, levels = column.factor()
+    if len(levels) < 2:
+        raise InputError(
+            f"The factor {atom.name!r} has only the level {listing(levels)} in the rows used, "
+            "so it has no effect to estimate."
+        )
+    return Variable(atom, sources, levels), codes, value
+
+
+def _name_levels(variable: Variable, reduced: bool, value: Value | None) -> None:
+    if variable.levels is None:
+        return
+    if value is not None:
+        variable.names[reduced], variable.tables[reduced] = value.contrasts(variable.levels, reduced=reduced)
+    else:
+        prefix = f"{variable.atom.name}[{'T.' if reduced else ''}"
+        variable.names[reduced] = tuple(f"{prefix}{level}]" for level in variable.levels.tolist()[reduced:])
+
+
+@lru_cache(maxsize=256)
+def _blocks(terms: tuple[tuple[str, ...], ...], factors: frozenset[str]) -> tuple[tuple[Block, ...], ...]:
+    """For each term, the blocks that span what the terms before it do not.
+
+    A factor spans its contrasts and the constant, so a term with k factors spans 2^k products of contrasts.
+    """
+    spans = sum(2 ** len(factors.intersection(term)) for term in terms)
+    limits.check("The number of margins of the formula's terms", spans, 10 * limits.FORMULA_TERMS)
+    spanned: set[frozenset[tuple[str, bool]]] = set()
+    layout = []
+    for term in terms:
+        choices = [[((v, True),), ()] if v in factors else [((v, False),)] for v in term]
+        span = [sum(choice, ()) for choice in itertools.product(*choices)]
+        layout.append(_merge(block for block in span if frozenset(block) not in spanned))
+        spanned.update(map(frozenset, span))
+    return tuple(layout)
+
+
+def _merge(blocks: Iterable[Block]) -> tuple[Block, ...]:
+    """Fewer blocks with the same span: B, and B times the contrasts of a, are B times all levels of a."""
+    merged: list[Block] = []
+    for block in sorted(blocks, key=len):
+        for other in merged:
+            if len(other) == len(block) - 1 and len(extra := set(block) - set(other)) == 1:
+                name, reduced = extra.pop()
+                if reduced:
+                    merged.remove(other)
+                    merged = list(_merge([*merged, tuple((v, r and v != name) for v, r in block)]))
+                    break
+        else:
+            merged.append(block)
+    return tuple(merged)

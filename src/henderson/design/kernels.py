@@ -1,0 +1,71 @@
+"""A known relationship matrix between the levels of a term."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from henderson.design import limits
+from henderson.design.rows import locate
+from henderson.design.table import listing, suggestion
+from henderson.errors import InputError
+
+# Relative to the largest entry: what a matrix stored in float64 can be off by, with room to spare.
+_TOLERANCE = 1e-8
+
+
+def check_kernel_names(kernels: Any, groups: Mapping[str, str]) -> None:
+    """`groups` maps the name of each term to that of its grouping."""
+    if not isinstance(kernels, Mapping):
+        raise InputError("`kernels` must be a dict, such as {'animal': K}.")
+    for name in kernels:
+        if name not in groups:
+            hint = suggestion(str(name), groups) or f" The terms are {listing(groups) or 'none'}."
+            raise InputError(f"`kernels` names {name!r}, which is not a random term.{hint}")
+    for name, group in groups.items():
+        if group in kernels and name not in kernels:
+            raise InputError(
+                f"Several terms are grouped by {group!r}. Give kernels[{name!r}] too: a matrix, or None."
+            )
+
+
+def read_kernel(name: str, kernel: Any, recorded: pd.Index) -> tuple[np.ndarray, pd.Index, np.ndarray]:
+    """The checked matrix, its levels, and the place among them of each level that has records."""
+    what = f"The kernel of {name!r}"
+    if not isinstance(kernel, pd.DataFrame):
+        raise InputError(f"{what} must be labelled: pd.DataFrame(K, index=levels, columns=levels).")
+    levels = kernel.index.to_flat_index()
+    limits.check(f"The size of the kernel of {name!r}", len(levels), limits.BLOCK_SIZE)
+    if not levels.is_unique:
+        raise InputError(f"{what} repeats the level {listing(levels[levels.duplicated()])}.")
+    order = locate(levels, kernel.columns.to_flat_index())
+    if kernel.shape[1] != len(levels) or (order < 0).any():
+        raise InputError(f"{what} must be square, with the same labels on its rows and its columns.")
+    places = locate(recorded, levels)
+    if (places < 0).any():
+        raise InputError(f"{what} lacks the level {listing(recorded[places < 0])}.")
+    try:
+        K = kernel.to_numpy(dtype=float)[:, order]
+    except (TypeError, ValueError):
+        raise InputError(f"{what} must hold numbers only.") from None
+    if not np.isfinite(K).all() or not K.any():
+        raise InputError(f"{what} must be finite and not all 0.")
+    slack = _TOLERANCE * np.abs(K).max()
+    asymmetry = np.abs(K - K.T)
+    if asymmetry.max() > slack:
+        i, j = divmod(int(asymmetry.argmax()), len(K))
+        raise InputError(
+            f"{what} is not symmetric: {K[i, j]:g} and {K[j, i]:g} for {listing(levels[[i, j]])}."
+        )
+    K = (K + K.T) / 2
+    try:
+        np.linalg.cholesky(K + slack * np.eye(len(K)))
+    except np.linalg.LinAlgError:
+        smallest = np.linalg.eigvalsh(K)[0]
+        raise InputError(
+            f"{what} is not positive semi-definite: it has the eigenvalue {smallest:.3g}."
+        ) from None
+    return K, levels, places

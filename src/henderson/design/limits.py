@@ -1,0 +1,30 @@
+"""What is refused at once, before anything large is allocated."""
+
+from henderson.errors import InputError
+
+FORMULA_LENGTH = 100_000
+FORMULA_DEPTH = 20
+FORMULA_TERMS = 10_000
+INTERACTION_ORDER = 12
+POLYNOMIAL_DEGREE = 100
+COLUMNS = 10_000
+MATRIX_BYTES = 4 * 2**30
+BLOCK_SIZE = 10_000
+PARAMETERS = 2_000
+EFFECTS = 100_000_000
+
+
+def check(what: str, size: float, limit: int, advice: str = "") -> None:
+    """Refuse a `size` above `limit`. `what` completes "… is 12,000"."""
+    if size > limit:
+        raise InputError(f"{what} is {size:,.0f}, and the limit is {limit:,}. {advice}".rstrip())
+
+
+def check_matrix(what: str, rows: int, columns: float, advice: str = "") -> None:
+    """Refuse a dense float64 matrix with too many columns or bytes."""
+    check(f"The number of columns of {what}", columns, COLUMNS, advice)
+    if (size := 8 * rows * columns) > MATRIX_BYTES:
+        raise InputError(
+            f"With {rows:,} rows and {columns:,.0f} columns, {what} would take "
+            f"{size / 2**30:.1f} GiB, and the limit is {MATRIX_BYTES // 2**30} GiB. {advice}".rstrip()
+        )

@@ -1,0 +1,81 @@
+"""The residual covariance: a written structure, prior weights and known variances."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from henderson.cov.catalogue import Family
+from henderson.cov.linear import Identity
+from henderson.design import limits
+from henderson.design.arrays import Residual
+from henderson.design.formula import NUGGET, Composition, Part, Random, leaves
+from henderson.design.layout import Dimension, Layout, distinct_places, lay_out, place_label
+from henderson.design.rows import Rows
+from henderson.errors import InputError
+
+
+def drop_weightless(rows: Rows) -> None:
+    """A row of weight 0 says nothing, so it is dropped and counted like an incomplete one."""
+    if (weights := rows.argument("weights")) is not None:
+        rows.refuse(weights < 0, "The weight is negative")
+        rows.drop(weights == 0)
+
+
+def learn_residual(
+    written: Random | None, rows: Rows, families: Mapping[str, Family]
+) -> tuple[Residual, tuple[Dimension, ...]]:
+    """The residual, and the dimensions that give the position of a new row."""
+    weights, known = rows.argument("weights"), rows.argument("known_variance")
+    if known is not None:
+        if weights is not None:
+            raise InputError("Give `weights` or `known_variance`, not both.")
+        rows.refuse(known < 0, "The known variance is negative")
+        if written is None:
+            rows.refuse(
+                known == 0, "With no residual beside it a known variance must be positive, but it is 0"
+            )
+            return Residual(None, known=known), ()
+    if written is None or written.structure == NUGGET:
+        return Residual(Identity(1), weights=weights, known=known), ()
+
+    structure = written.structure
+    independent = isinstance(structure, Part) and structure.family == "diag"
+    block = rows.factor(written.group)[0]
+    if not independent:
+        what = f"The number of rows in one block of {written.text}"
+        limits.check(what, np.bincount(block).max(), limits.BLOCK_SIZE)
+    layout = lay_out(structure, rows, block, families)
+    if not layout.dimensions:
+        raise InputError(f"The nuggets of {written.text!r} cannot be told apart.")
+    limits.check("The number of residual parameters", layout.structure.count, limits.PARAMETERS)
+    if independent:
+        if written.group:
+            _refuse_repeats(written, layout, rows, block, " For a variance per level leave out the group.")
+        block = np.arange(rows.count)
+    elif isinstance(structure, Composition) and structure.operator == "+":
+        for part in structure.parts:
+            # Else diag(sex) would correlate the rows of one sex, where on its own it keeps them apart.
+            if isinstance(part, Part) and part.family == "diag":
+                _refuse_repeats(written, lay_out(part, rows, block, families), rows, block, "")
+    if not independent and NUGGET not in leaves(structure):
+        _refuse_repeats(
+            written, layout, rows, block, " If both belong there, add '+ nugget' to the residual."
+        )
+    return Residual(layout.structure, layout.axes, block, layout.positions, weights, known), layout.dimensions
+
+
+def _refuse_repeats(written: Random, layout: Layout, rows: Rows, block: np.ndarray, advice: str) -> None:
+    pair, example = distinct_places(layout.positions, block)
+    if len(example) == rows.count:
+        return
+    first, second = np.flatnonzero(pair == np.bincount(pair).argmax())[:2]
+    within = ""
+    if written.group:
+        name = ":".join(atom.name for atom in written.group)
+        within = f" for {name}[{rows.factor(written.group)[1][block[first]]}]"
+    raise InputError(
+        f"In the residual {written.text}, {place_label(layout.dimensions, layout.positions[first])} is "
+        f"repeated{within}: rows {rows.index[first]} and {rows.index[second]}.{advice}"
+    )

@@ -1,0 +1,203 @@
+"""Any frame → the columns that a model reads, as numbers or as codes of levels."""
+
+from __future__ import annotations
+
+import difflib
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from henderson.errors import InputError
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """ " Did you mean …?" with the nearest of the `known` names, or nothing."""
+    folded = {other.casefold(): other for other in known}
+    nearest = difflib.get_close_matches(name.casefold(), folded, n=1)
+    return f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
+
+
+def listing(labels: Iterable[Any]) -> str:
+    """The first few labels, quoted, for a message."""
+    quoted = [repr(str(label)) for label in labels]
+    return ", ".join(quoted[:5]) + (f" and {len(quoted) - 5:,} more" if len(quoted) > 5 else "")
+
+
+def renumber(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rank of each value among the distinct ones, and those in order."""
+    if values.dtype.kind == "i" and len(values):
+        low = int(values.min())
+        span = int(values.max()) - low + 1
+        if span <= 4 * len(values) + 1024:
+            shifted = values if low == 0 else values.astype(np.intp, copy=False) - low
+            used = np.zeros(span, bool)
+            used[shifted] = True
+            distinct = np.flatnonzero(used)
+            codes = shifted.astype(np.intp) if len(distinct) == span else (np.cumsum(used) - 1)[shifted]
+            return codes, distinct + low
+    return pd.factorize(values, sort=True)
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """Numbers (NaN where missing) or, with `levels`, their codes (-1 where missing).
+
+    `categorical` tells a declared factor from plain text, and `ordered` that its order has a meaning.
+    """
+
+    name: str
+    values: np.ndarray
+    levels: pd.Index | None = None
+    categorical: bool = False
+    ordered: bool = False
+
+    @classmethod
+    def of(cls, name: str, series: pd.Series) -> Column:
+        """Text is sorted, a categorical keeps its order, and numbers held as objects become numbers."""
+        if isinstance(series.dtype, np.dtype) and series.dtype.kind in "fiub":
+            return cls(name, series.to_numpy())
+        if isinstance(series.dtype, pd.CategoricalDtype):
+            array: Any = series.array
+            return cls(name, array.codes, array.categories, True, bool(array.ordered))
+        kind = pd.api.types.infer_dtype(series) if series.dtype == object else series.dtype.kind
+        if kind in ("c", "complex"):
+            raise InputError(f"Column {name!r} holds complex numbers.")
+        if kind in ("f", "floating", "mixed-integer-float", "decimal", "empty"):
+            return cls(name, series.to_numpy(dtype=float, na_value=np.nan))
+        try:
+            codes, levels = pd.factorize(series, sort=True)
+        except (TypeError, NotImplementedError) as error:
+            raise InputError(f"Column {name!r} holds neither numbers nor labels: {error}.") from None
+        if kind in ("i", "u", "b", "integer", "boolean"):
+            # Whole numbers with gaps stay exact until the gaps are gone: they may be long identifiers.
+            return _Gapped(name, codes, pd.Index(levels.tolist()))
+        return cls(name, codes, levels)
+
+    @property
+    def missing(self) -> np.ndarray | None:
+        """Where a value is missing; None if none is."""
+        if self.levels is None and self.values.dtype.kind != "f":
+            return None
+        mask = np.isnan(self.values) if self.levels is None else self.values < 0
+        return mask if mask.any() else None
+
+    def take(self, rows: np.ndarray | slice) -> Column:
+        """The column on some of its complete rows."""
+        return replace(self, values=self.values[rows])
+
+    def factor(self) -> tuple[np.ndarray, pd.Index]:
+        """The codes and the levels that occur, for a column without gaps. 3.0 is labelled 3."""
+        codes, distinct = renumber(self.values)
+        if self.levels is not None:
+            return codes, self.levels if len(distinct) == len(self.levels) else self.levels[distinct]
+        if distinct.dtype.kind == "f":
+            whole = np.all((distinct == np.round(distinct)) & (np.abs(distinct) < 2**53))
+            distinct = distinct.astype(np.int64 if whole else float)
+        return codes, pd.Index(distinct)
+
+    def series(self) -> pd.Series:
+        """The column as pandas has it. Short integers are widened, or their squares would overflow."""
+        if self.levels is None:
+            wide = {"f": float, "b": bool}.get(self.values.dtype.kind, np.int64)
+            return pd.Series(self.values.astype(wide), name=self.name)
+        codes, levels = self.factor()
+        if self.categorical:
+            return pd.Series(pd.Categorical.from_codes(codes, levels, self.ordered), name=self.name)
+        return pd.Series(levels[codes], name=self.name)
+
+
+class _Gapped(Column):
+    """Integers or truth values that can be missing."""
+
+    def take(self, rows: np.ndarray | slice) -> Column:
+        return Column(self.name, np.asarray(self.levels)[self.values[rows]])
+
+
+class Table:
+    """A pandas, polars or Arrow frame, a dict of columns or a file, read one column at a time.
+
+    If it is `aligned`, a Series given beside a pandas frame must have the frame's index.
+    """
+
+    def __init__(self, data: Any, *, aligned: bool = True) -> None:
+        if isinstance(data, str | os.PathLike):
+            from henderson.design.files import read_table
+
+            data = read_table(data)
+        elif isinstance(data, Mapping):
+            try:
+                data = pd.DataFrame(dict(data))
+            except (ValueError, TypeError) as error:
+                raise InputError(f"The columns do not make a table: {error}.") from None
+        self._pandas = isinstance(data, pd.DataFrame)
+        self._aligned = self._pandas and aligned
+        self._frame = data if self._pandas else _foreign_frame(data)
+        self.index: pd.Index = data.index if self._pandas else pd.RangeIndex(len(self._frame))
+        self._keys = {
+            str(key): key for key in (data.columns.tolist() if self._pandas else self._frame.columns)
+        }
+        self.names = self._keys.keys()
+
+    def series(self, name: str) -> pd.Series:
+        """One column, or an error that names the nearest."""
+        if name not in self._keys:
+            hint = suggestion(name, self.names) or f" The columns are {listing(self.names)}."
+            raise InputError(f"The data have no column {name!r}.{hint}")
+        series = self._frame[self._keys[name]]
+        if not self._pandas:
+            return _foreign_series(series)
+        if series.ndim > 1:
+            raise InputError(f"The data have several columns named {name!r}.")
+        return series
+
+    def vector(self, name: str, given: Any) -> Column:
+        """The argument `name`: a column's name, or one number for each row."""
+        if isinstance(given, str):
+            return Column.of(given, self.series(given))
+        if self._aligned and isinstance(given, pd.Series) and not given.index.equals(self.index):
+            raise InputError(f"The index of {name} differs from the data's. Align it, or give an array.")
+        try:
+            series = given if isinstance(given, pd.Series) else pd.Series(np.asanyarray(given))
+        except (ValueError, TypeError):
+            series = None
+        if series is None or np.ndim(given) != 1 or len(series) != len(self.index):
+            raise InputError(
+                f"{name} must be a column's name or {len(self.index)} numbers, one for each row."
+            )
+        return Column.of(name, series)
+
+
+def _foreign_frame(data: Any) -> Any:
+    import narwhals as nw
+
+    try:
+        frame = nw.from_native(data)
+    except TypeError:
+        raise InputError(
+            "The data must be a pandas, polars or Arrow frame, a dict of columns or the path of a file, "
+            f"not {type(data).__name__}."
+        ) from None
+    return frame.collect() if isinstance(frame, nw.LazyFrame) else frame
+
+
+def _foreign_series(series: Any) -> pd.Series:
+    import narwhals as nw
+
+    dtype = series.dtype
+    if dtype in (nw.Categorical, nw.Enum):
+        text = series.cast(nw.String).to_numpy()
+        if nw.is_ordered_categorical(series):
+            order = dtype.categories if dtype == nw.Enum else series.cat.get_categories().cast(nw.String)
+            return pd.Series(pd.Categorical(text, list(order), ordered=True))
+        # The order of such categories is that of their first appearance, which means nothing.
+        return pd.Series(pd.Categorical(text))
+    if dtype.is_integer() and series.null_count():
+        return pd.Series(series.to_list(), dtype=object)
+    try:
+        return pd.Series(series.to_numpy())
+    except ValueError:
+        raise InputError(f"Column {series.name!r} holds neither numbers nor labels.") from None

@@ -1,0 +1,179 @@
+"""A written random term → its Z, its levels and its structure."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from henderson.cov.base import Axis, Structure
+from henderson.cov.catalogue import Family
+from henderson.cov.linear import Identity
+from henderson.design import limits
+from henderson.design.arrays import Term
+from henderson.design.columns import Columns, learn_columns
+from henderson.design.formula import Composition, Part, Random
+from henderson.design.kernels import check_kernel_names, read_kernel
+from henderson.design.layout import Dimension, distinct_places, lay_out, place_label
+from henderson.design.rows import Rows
+from henderson.design.syntax import Interaction
+
+
+@dataclass(frozen=True, eq=False)
+class TermCoding:
+    """How rows reach a term: through its ordinary `columns`, or by their place along its `dimensions`."""
+
+    term: Term
+    group: Interaction
+    columns: Columns | None = None
+    dimensions: tuple[Dimension, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class _Grouping:
+    name: str
+    level: np.ndarray
+    levels: pd.Index
+    kernel: np.ndarray | None = None
+
+    def term(
+        self,
+        columns: tuple[str, ...],
+        values: np.ndarray,
+        first: np.ndarray | int,
+        structure: Structure,
+        axes: tuple[Axis, ...],
+        positions: np.ndarray,
+    ) -> Term:
+        L, d = len(self.levels), len(columns)
+        limits.check(f"The number of effects of {self.name!r}", L * d, limits.EFFECTS)
+        Z = banded_rows(values, self.level * d + first, L * d)
+        return Term(
+            self.name, self.levels, columns, Z, self.level, structure, axes, positions, None, self.kernel
+        )
+
+
+def banded_rows(values: np.ndarray, first: np.ndarray, width: int) -> sparse.csr_array:
+    """(n, width): row i holds the k `values[i]`, zeros too, from column `first[i]` on."""
+    n, k = values.shape
+    # The limits on the effects and on a dense matrix keep every index within 32 bits.
+    indices = np.empty((n, k), np.int32)
+    for j in range(k):
+        np.add(first, j, out=indices[:, j], casting="unsafe")
+    pointers = np.arange(0, n * k + 1, k, dtype=np.int32)
+    return sparse.csr_array((values.ravel(), indices.ravel(), pointers), shape=(n, width))
+
+
+def spread(values: np.ndarray) -> np.ndarray:
+    """The mean square of each column of (n, d) over the rows that it touches; 1 if it touches none."""
+    touched = [np.count_nonzero(column != 0) for column in values.T]
+    return np.array(
+        [np.einsum("i,i", c, c) / k if k else 1.0 for c, k in zip(values.T, touched, strict=True)]
+    )
+
+
+def learn_terms(
+    written: tuple[Random, ...], rows: Rows, families: Mapping[str, Family], kernels: Any
+) -> tuple[TermCoding, ...]:
+    """The terms in the order written. A repeated grouping is named g, g.1, …."""
+    groups: dict[str, str] = {}
+    for random in written:
+        name = group = ":".join(atom.name for atom in random.group) or "field"
+        count = 0
+        while name in groups or name == "Residual":
+            count += 1
+            name = f"{group}.{count}"
+        groups[name] = group
+    kernels = {} if kernels is None else kernels
+    check_kernel_names(kernels, groups)
+    codings = []
+    for name, random in zip(groups, written, strict=True):
+        grouping = _Grouping(name, *rows.factor(random.group))
+        if kernels.get(name) is not None:
+            K, levels, places = read_kernel(name, kernels[name], grouping.levels)
+            grouping = _Grouping(name, places[grouping.level], levels, K)
+        part = random.structure
+        if isinstance(part, Part) and _has_columns(part, rows, families[part.family]):
+            codings.append(_over_columns(random, part, grouping, rows, families[part.family]))
+        else:
+            codings.append(_over_places(random, grouping, rows, families))
+    return tuple(codings)
+
+
+def _has_columns(part: Part, rows: Rows, family: Family) -> bool:
+    """Whether the left of the bar is read as in lme4, not as one variable with a column for each level."""
+    if family.coordinates or part.by:
+        return False
+    if part.intercept or len(part.columns) != 1 or part.bare:
+        return True
+    (term,) = part.columns
+    if len(term) == 1 and (part.intercept is None or family.lags or family.name == "adh"):
+        return False
+    return any(rows.evaluate(atom)[0].levels is None for atom in term)
+
+
+def _over_columns(random: Random, part: Part, grouping: _Grouping, rows: Rows, family: Family) -> TermCoding:
+    terms = part.columns if part.intercept is False else ((), *part.columns)
+    columns, values = learn_columns(terms, rows, random.text)
+    d = len(columns.names)
+    at = np.arange(d, dtype=float)[:, None]
+    structure = family.build(d, at, **dict(part.options))
+    if d == 1 and family.name in ("us", "diag"):
+        structure = Identity(1)
+    limits.check(f"The number of parameters of {random.text}", structure.count, limits.PARAMETERS)
+    term = grouping.term(
+        columns.names, values, 0, structure, (Axis(columns.names, spread(values)),), at[None]
+    )
+    return TermCoding(term, random.group, columns)
+
+
+def _over_places(
+    random: Random, grouping: _Grouping, rows: Rows, families: Mapping[str, Family]
+) -> TermCoding:
+    layout = lay_out(random.structure, rows, grouping.level, families)
+    dimensions, present = layout.dimensions, None
+    if (
+        len(dimensions) == 1
+        and dimensions[0].levels is not None
+        and not isinstance(random.structure, Composition)
+    ):
+        column = layout.positions[:, 0].astype(np.intp)
+        positions = np.arange(len(dimensions[0].levels), dtype=float)[None, :, None]
+    else:
+        column, example = distinct_places(layout.positions)
+        positions = layout.positions[example][None]
+        if grouping.kernel is None and any(dimension.levels is None for dimension in dimensions):
+            own = _own_places(layout.positions, grouping)
+            # Places that the levels mostly share stay common: one G then serves them all.
+            if len(example) > 2 * own[1].shape[1]:
+                column, positions, present = own
+    d = positions.shape[1]
+    limits.check(f"The number of places in one level of {random.text}", d, limits.BLOCK_SIZE)
+    names = (
+        [place_label(dimensions, at) for at in positions[0]]
+        if present is None
+        else map("place{}".format, range(1, d + 1))
+    )
+    advice = "A variable on its own gives a column for each of its values: for a slope write 1 + x."
+    limits.check(
+        f"The number of parameters of {random.text}", layout.structure.count, limits.PARAMETERS, advice
+    )
+    term = grouping.term(
+        tuple(names), np.ones((rows.count, 1)), column, layout.structure, layout.axes, positions
+    )
+    return TermCoding(replace(term, present=present), random.group, dimensions=dimensions)
+
+
+def _own_places(at: np.ndarray, grouping: _Grouping) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The column of each row, the (L, d, dims) places, and `present`. Padding repeats the last place."""
+    pair, example = distinct_places(at, grouping.level)
+    sizes = np.bincount(grouping.level[example])
+    limits.check(f"The number of effects of {grouping.name!r}", len(sizes) * sizes.max(), limits.EFFECTS)
+    starts = np.cumsum(sizes) - sizes
+    slots = np.arange(sizes.max())
+    positions = at[example[starts[:, None] + np.minimum(slots, sizes[:, None] - 1)]]
+    return pair - starts[grouping.level], positions, slots < sizes[:, None]

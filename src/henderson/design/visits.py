@@ -1,0 +1,96 @@
+"""The levels that a structure is laid over, in their true order and with their true lags."""
+
+from __future__ import annotations
+
+import re
+import warnings
+
+import numpy as np
+import pandas as pd
+
+from henderson.cov.catalogue import Family, catalogue
+from henderson.design.rows import Rows, locate
+from henderson.design.syntax import Interaction
+from henderson.design.table import Column, listing
+from henderson.errors import HendersonWarning, InputError
+
+# A hyphen is a sign in "Day -7", but not in "V-2".
+_NUMBER = re.compile(r"((?:(?<!\S)-)?[0-9]+(?:\.[0-9]+)?)")
+
+
+def learn_visits(atoms: Interaction, rows: Rows, family: Family) -> tuple[np.ndarray, pd.Index]:
+    """The index of each row, and the levels. For lags these can include a visit that nobody attended."""
+    # A user's own matrix is over the sorted levels, which may be traits as well as visits.
+    serial = family.ordered and family.name in catalogue()
+    name = ":".join(atom.name for atom in atoms)
+    if len(atoms) > 1:
+        if serial:
+            raise InputError(f"{family.name}() needs one column of visits, not {name}.")
+        return rows.factor(atoms)
+    column = rows.column(atoms[0])
+    codes, attended = column.factor()
+    whole = rows.whole[name] if atoms[0].code is None else column
+    if column.ordered and column.levels is not None:
+        first, last = column.levels.get_indexer(attended[[0, -1]])
+        levels = column.levels[first : last + 1] if family.lags else attended
+    elif (times := _times(attended)) is not None:
+        levels = attended[np.argsort(times)]
+        if family.lags and not _even(np.sort(times)):
+            levels = _with_unattended(levels, whole, family)
+    elif serial:
+        rows.refuse_stray(name)
+        raise InputError(
+            f"{family.name}() needs the order of {name!r}, which {listing(attended)} do not show. "
+            "Make it a number or an ordered categorical."
+        )
+    else:
+        levels = attended if column.categorical else pd.Index(sorted(attended, key=_natural_key))
+    return locate(attended, levels)[codes], levels
+
+
+def _with_unattended(attended: pd.Index, whole: Column, family: Family) -> pd.Index:
+    """Adds the visits whose rows were all dropped, and warns if the spacing is still uneven."""
+    gaps = whole.missing
+    recorded = (whole if gaps is None else whole.take(~gaps)).factor()[1]
+    levels = attended
+    if (times := _times(recorded)) is not None:
+        order = np.argsort(times)
+        first, last = locate(attended[[0, -1]], recorded[order])
+        span = order[first : last + 1]
+        levels = recorded[span]
+        if _even(times[span]):
+            return levels
+    warnings.warn(
+        f"{family.name}() takes the visits {listing(levels)} of {whole.name!r} as equally spaced, one lag "
+        "apart, and they are not. Use sp_exp() for distances in time, or an ordered categorical that lists "
+        "every planned visit.",
+        HendersonWarning,
+        stacklevel=2,
+    )
+    return levels
+
+
+def _even(times: np.ndarray) -> bool:
+    steps = np.diff(times)
+    return bool(np.allclose(steps, steps[:1], rtol=1e-6, atol=0))
+
+
+def _times(labels: pd.Index) -> np.ndarray | None:
+    """A distinct number for each label: itself, or the one thing that differs between V2 and V10."""
+    if labels.dtype.kind in "fiub":
+        return labels.to_numpy(float)
+    if labels.dtype.kind in "mM" or labels.inferred_type == "date":
+        moments = labels if labels.dtype.kind in "mM" else pd.to_datetime(labels)
+        return (moments - moments[0]).total_seconds().to_numpy()
+    pieces = [_NUMBER.split(str(label)) for label in labels]
+    if len({tuple(piece[::2]) for piece in pieces}) > 1:
+        return None
+    if len(labels) == 1:
+        return np.zeros(1)
+    numbers = np.array([piece[1::2] for piece in pieces], float)
+    varying = numbers[:, (numbers != numbers[0]).any(axis=0)]
+    return varying[:, 0] if varying.shape[1] == 1 and len(np.unique(varying)) == len(labels) else None
+
+
+def _natural_key(label: object) -> list[str | float]:
+    return [float(piece) if i % 2 else piece for i, piece in enumerate(_NUMBER.split(str(label)))]

@@ -21,8 +21,8 @@ def autocorrelations(partial: Array) -> Array:
         return (_lengthen(filters, kappa), r + lag * (kappa * error - backward @ r)), None
 
     unit = jnp.eye(len(partial) + 1, dtype=partial.dtype)
-    _, r = lax.scan(step, (_no_filters(unit[0]), unit[0]), (partial, unit[1:]))[0]
-    return r[1:]
+    filters_and_r = lax.scan(step, (_no_filters(unit[0]), unit[0]), (partial, unit[1:]))[0]
+    return filters_and_r[1][1:]
 
 
 def partial_autocorrelations(rho: Array) -> Array:

@@ -1,6 +1,10 @@
-"""A file → a frame."""
+"""A file → a frame: the table that a clean file would have given, or an error that names the cause.
 
-from henderson.design.files.cells import stray_cell
+`read` tells the formats apart. Text goes through `decode`, `delimited` (the cells), `layout` (the header
+and the rows) and `cells` (numbers and labels); a worksheet joins at `layout`.
+"""
+
 from henderson.design.files.read import read_table
+from henderson.design.files.stray import stray_cell
 
 __all__ = ["read_table", "stray_cell"]

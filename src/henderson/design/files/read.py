@@ -1,13 +1,94 @@
-"""Reads a table from a local file."""
+"""Reads a table from a local file, whose format is told from its content."""
 
 from __future__ import annotations
 
 import os
+from pathlib import Path
 
 import pandas as pd
 
+from henderson.design.files import binary
+from henderson.design.files.decode import decode
+from henderson.design.files.delimited import read_delimited
+from henderson.errors import InputError
 
-def read_table(path: str | os.PathLike[str]) -> pd.DataFrame:
-    """The table in a CSV file."""
-    with open(path, "rb") as file:
-        return pd.read_csv(file)
+_SAS7BDAT = bytes(12) + bytes.fromhex("c2ea8160b31411cfbd920800")
+_UNREAD = {
+    b"\xd0\xcf\x11\xe0": "an .xls or password-protected workbook: save it as a plain .xlsx or as CSV",
+    b"\x1f\x8b": "compressed: unpack it first",
+    b"HEADER RECORD*******LIBV8": "a SAS transport file of version 8: save it as version 5 or as .sas7bdat",
+}
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    *,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    sheet: str | int | None = None,
+) -> pd.DataFrame:
+    """The table in a local CSV, TSV, Parquet, Excel (.xlsx) or SAS (.sas7bdat, .xpt) file.
+
+    Each option is worked out from the file if it is not given. Where the file leaves it open, an
+    `InputError` names the line and the option that settles it.
+
+    Args:
+        encoding: Of a text or SAS file, such as "cp1250". Text that is not Unicode is otherwise read as
+            Windows-1252, with a warning.
+        delimiter: The character between the cells of a text file.
+        decimal: The decimal mark, "." or ",".
+        sheet: The name of a worksheet, or its position from 0.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"read_table needs the path of a file, not a {type(path).__name__}.")
+    if decimal not in (None, ".", ","):
+        raise InputError(f"`decimal` must be '.' or ',', not {decimal!r}.")
+    if delimiter is not None and (
+        not isinstance(delimiter, str) or len(delimiter) != 1 or delimiter in '"\r\n'
+    ):
+        raise InputError(
+            f"`delimiter` must be one character, not a quote or a line break: got {delimiter!r}."
+        )
+    try:
+        return _table(_content(path), encoding, delimiter, decimal, sheet)
+    except InputError as error:
+        raise InputError(f"{os.fspath(path)}: {error}") from error.__cause__
+
+
+def _content(path: str | os.PathLike[str]) -> bytes:
+    if "://" in str(path):
+        raise InputError("only local files are read. Download it first.")
+    try:
+        file = Path(os.path.expanduser(path))
+        if file.is_file() or file.is_fifo():
+            return file.read_bytes()
+        reason = "this is not a file." if file.exists() else "there is no such file."
+    except OSError as error:
+        raise InputError(f"the file cannot be opened ({error.strerror}).") from error
+    raise InputError(reason)
+
+
+def _table(
+    content: bytes, encoding: str | None, delimiter: str | None, decimal: str | None, sheet: str | int | None
+) -> pd.DataFrame:
+    if content.startswith(b"PK\x03\x04"):
+        _refuse("a workbook", encoding=encoding, delimiter=delimiter)
+        return binary.read_workbook(content, sheet, decimal)
+    if content.startswith(b"PAR1\x15"):
+        _refuse("a Parquet file", encoding=encoding, delimiter=delimiter, decimal=decimal, sheet=sheet)
+        return binary.read_parquet(content)
+    if content.startswith((_SAS7BDAT, b"HEADER RECORD*******LIBRARY")):
+        _refuse("a SAS file", delimiter=delimiter, decimal=decimal, sheet=sheet)
+        return binary.read_sas(content, encoding, transport=not content.startswith(_SAS7BDAT))
+    for signature, kind in _UNREAD.items():
+        if content.startswith(signature):
+            raise InputError(f"the file is {kind}.")
+    _refuse("a text file", sheet=sheet)
+    return read_delimited(decode(content, encoding), delimiter, decimal)
+
+
+def _refuse(kind: str, **options: object) -> None:
+    for name, value in options.items():
+        if value is not None:
+            raise InputError(f"`{name}` does not apply to {kind}.")

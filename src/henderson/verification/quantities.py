@@ -1,0 +1,147 @@
+"""The quantities that a formula can be checked for: the reference value of each, and its unit."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from henderson.closed_form.arguments import UndefinedError, smallest_eigenvalue
+from henderson.verification.point import Point
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """`value` and `unit` take a point and `order` indices; the unit broadcasts against the value.
+
+    A formula takes the closed forms, then the attributes of the point that `takes` names, then the indices.
+    """
+
+    value: Callable[..., Any]
+    unit: Callable[..., Any]
+    order: int = 0
+    takes: tuple[str, ...] = ()
+    against: str = "autodiff"
+
+
+def _outer(units: np.ndarray) -> np.ndarray:
+    """The units of a covariance matrix, from those of its variables."""
+    return np.outer(units, units)
+
+
+def _step(at: Point, index: tuple[int, ...]) -> float:
+    return float(np.prod(at.steps[list(index)]))
+
+
+def _H(at: Point, *index: int) -> np.ndarray:
+    at.general._require_invertible()
+    return at.reference.H[tuple(sorted(index))]
+
+
+def _C(at: Point, *index: int) -> np.ndarray:
+    return at.reference.C[tuple(sorted(index))]
+
+
+def _roots(matrix: np.ndarray) -> np.ndarray:
+    diagonal = np.diag(matrix)
+    return np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
+
+
+def _H_unit(at: Point, *index: int) -> np.ndarray:
+    return _outer(_roots(_H(at))) / _step(at, index)
+
+
+def _C_unit(at: Point, *index: int) -> np.ndarray:
+    return _outer(at.effects) / _step(at, index)
+
+
+def M_unit(at: Point, *index: int) -> np.ndarray:
+    """The units of M or of a derivative."""
+    # A function of effects with no variance has M = 0, and takes its unit from those of the effects.
+    fallback = 1e-6 * np.diag(at.functions**2 @ at.effects**2)
+    return _outer(_roots(np.maximum(at.M(), fallback))) / _step(at, index)
+
+
+def _H_V(at: Point) -> np.ndarray:
+    weighted = np.linalg.solve(at.reference.R[()], at.reference.XZ)
+    return weighted.T @ at.reference.V @ weighted
+
+
+def _CC(at: Point, i: int, j: int) -> np.ndarray:
+    left, right = (at.functions @ at.reference.definitions[m,].predictor for m in (i, j))
+    return left @ at.reference.V @ right.T
+
+
+def _M_delta(at: Point) -> np.ndarray:
+    return sum((at.Sigma[i, j] * _CC(at, i, j) for i, j in product(range(at.k), repeat=2)), 0 * at.M())
+
+
+def _dM(at: Point) -> np.ndarray:
+    return np.array([at.M(i) for i in range(at.k)]).reshape(at.k, *at.M().shape)
+
+
+def _A(at: Point, subscripts: str) -> float:
+    if smallest_eigenvalue(at.M()) < 1e-12:
+        raise UndefinedError("A1 and A2 need M⁻¹, and M is singular for these functions.")
+    N = np.linalg.solve(at.M(), _dM(at))
+    return np.einsum(subscripts, at.Sigma, N, N)
+
+
+def _ratios(at: Point) -> np.ndarray:
+    """The units of W and T, which act on Z'R⁻¹y."""
+    return np.outer(1 / at.effects[at.p :], at.effects[at.p :])
+
+
+def _information(method: str, factor: int = 1) -> Quantity:
+    return Quantity(lambda at: factor * at.reference.information(method), lambda at: _outer(1 / at.steps))
+
+
+_F, _FS = ("functions",), ("functions", "Sigma")
+
+QUANTITIES = {
+    "H": Quantity(_H, _H_unit, against="engine"),
+    "C": Quantity(_C, _C_unit, against="engine"),
+    "b": Quantity(lambda at: at.reference.solution[0], lambda at: at.effects[: at.p], against="engine"),
+    "u": Quantity(lambda at: at.reference.solution[1], lambda at: at.effects[at.p :], against="engine"),
+    "Delta_i": Quantity(
+        lambda at, i: -(at.reference.theta[i] ** 2) * _H(at, i),
+        lambda at, i: _outer(_roots(_H(at))) * (abs(at.reference.theta[i]) or 1.0),
+        order=1,
+    ),
+    "H^(i)": Quantity(_H, _H_unit, 1),
+    "H^(i,j)": Quantity(_H, _H_unit, 2),
+    "H^(i,j,k)": Quantity(_H, _H_unit, 3),
+    "C^(i)": Quantity(_C, _C_unit, 1),
+    "C^(i,j)": Quantity(_C, _C_unit, 2),
+    "C^(i,j,k)": Quantity(_C, _C_unit, 3),
+    "M": Quantity(Point.M, M_unit, 0, _F, "engine"),
+    "M^(i)": Quantity(Point.M, M_unit, 1, _F),
+    "M^(i,j)": Quantity(Point.M, M_unit, 2, _F),
+    "g": Quantity(
+        lambda at: np.einsum("iaa->ai", _dM(at)),
+        lambda at: np.outer(np.diag(M_unit(at)), 1 / at.steps),
+        0,
+        _F,
+    ),
+    "H_V": Quantity(_H_V, lambda at: _outer(_roots(_H_V(at))), against="definition"),
+    "CC_ij": Quantity(_CC, M_unit, 2, _F),
+    "M_delta": Quantity(_M_delta, M_unit, 0, _FS),
+    "adjusted_mse": Quantity(lambda at: at.M() + 2 * _M_delta(at), M_unit, 0, _FS),
+    "A1": Quantity(lambda at: _A(at, "ij,iaa,jbb->"), lambda at: 1.0, 0, _FS),
+    "A2": Quantity(lambda at: _A(at, "ij,iab,jba->"), lambda at: 1.0, 0, _FS),
+    "W": Quantity(lambda at: at.reference.definitions[()].W, _ratios, against="definition"),
+    "T": Quantity(lambda at: at.reference.definitions[()].T, _ratios, against="definition"),
+    "loglik_ML": Quantity(lambda at: at.reference.loglik("ml"), lambda at: 100.0, against="engine"),
+    "loglik_REML": Quantity(lambda at: at.reference.loglik("reml"), lambda at: 100.0, against="engine"),
+    "I_ML": _information("ml"),
+    "I_REML": _information("reml"),
+    "H_(I)": _information("ml", 2),
+    "H_(UI)": _information("reml", 2),
+    "q": Quantity(
+        lambda at: np.array([-at.reference.definitions[i,].quadratic for i in range(at.k)]),
+        lambda at: 1 / at.steps,
+    ),
+}

@@ -1,0 +1,76 @@
+"""Check the paper's formulas, or one's own, against automatic differentiation."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import jax
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from henderson.closed_form.arguments import as_array
+from henderson.errors import InputError
+from henderson.verification.point import Point
+from henderson.verification.rows import Formula, own_rows, paper_rows
+from henderson.verification.verdict import judge
+
+if TYPE_CHECKING:
+    from henderson.model import Model
+
+
+def verify(
+    model: Model,
+    theta: ArrayLike,
+    formulas: Mapping[str, Formula | Sequence[Formula]] | None = None,
+    *,
+    functions: ArrayLike | None = None,
+    tolerance: float = 1e-9,
+) -> pd.DataFrame:
+    """A row for each formula of the paper that applies to `model`, checked at `theta`.
+
+    With `formulas`, such as `{"C^(i)": lambda m, i: -m.C @ m.dH(i) @ m.C}`, the rows are those formulas
+    instead; `m` is the model as a `closed_form.Simple` or `closed_form.General`. `functions` is Λ', (q, p) or
+    (q, p + r); the default is three mixtures of all the effects. The columns are:
+
+    source      the paper's LaTeX label
+    against     `autodiff`, a value from the `engine`, or an n × n `definition`
+    error       the largest relative error over all indices
+    verdict     `pass`; `fail`; `inconclusive`, as when rounding could explain the error; or `skipped`,
+                as for a formula in G⁻¹ at a zero variance
+    expected    `fail` for a misprinted formula, otherwise `pass`
+    unexpected  whether the verdict is the opposite of the expected one
+    note        the reason, or the indices at which a formula is wrong
+    """
+    values, names = as_array("theta", theta, 1), list(model.parameter_names)
+    if len(values) != len(names):
+        raise InputError(f"theta has {len(values)} values; the model's parameters are {names}.")
+    if not 0 < tolerance < 1:
+        raise InputError(f"tolerance must lie between 0 and 1; got {tolerance!r}.")
+    own = None if formulas is None else own_rows(formulas)
+    _check_size(model)
+    with jax.enable_x64(True):
+        at = Point(model, values, functions)
+        table = {}
+        for row in own or paper_rows(at):
+            error, verdict, note = judge(row, at, tolerance)
+            expected = "fail" if row.misprint else "pass"
+            unexpected = {verdict, expected} == {"pass", "fail"}
+            table[row.name] = (row.source, row.quantity.against, error, verdict, expected, unexpected, note)
+    columns = ["source", "against", "error", "verdict", "expected", "unexpected", "note"]
+    return pd.DataFrame.from_dict(table, orient="index", columns=columns).rename_axis("formula")
+
+
+def _check_size(model: Model) -> None:
+    """Each derivative to third order is a dense matrix: bound their memory in n and their work in p + r."""
+    (n, p), r, k = model.X.shape, model.Z.shape[1], len(model.parameter_names)
+    if k > 15:
+        raise InputError(f"verify is limited to 15 covariance parameters; this model has {k}.")
+    count = math.comb(k + 3, 3)
+    rows, effects = min(1500, math.isqrt(10**8 // count)), int((3e9 / count) ** (1 / 3))
+    if n > rows or p + r > effects:
+        raise InputError(
+            f"verify works on dense matrices. With {k} covariance parameters its limit is {rows} rows and "
+            f"{effects} effects (p + r); this model has {n} and {p + r}. Verify on a part of the data."
+        )

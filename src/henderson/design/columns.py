@@ -103,7 +103,9 @@ class Columns:
                         with np.errstate(all="ignore"):
                             target *= factor
             if len(term.variables) > 1:
-                rows.refuse(~np.isfinite(out[term.columns]).all(axis=0), f"{term.name} overflows")
+                rows.refuse(
+                    np.count_nonzero(~np.isfinite(out[term.columns]), axis=0) > 0, f"{term.name} overflows"
+                )
         return out.T
 
 

@@ -52,8 +52,12 @@ def standard_name(text: str) -> str:
             warnings.simplefilter("ignore", SyntaxWarning)
             ((factor,),) = (term.factors for term in Formula(f"0 + {text}"))
     except Exception:
-        raise InputError(f"Cannot read {text!r} in the formula as a Python expression.") from None
+        raise _unreadable(text) from None
     return factor.expr
+
+
+def _unreadable(text: str) -> InputError:
+    return InputError(f"Cannot read {text!r} as Python. Put a name with spaces or signs in `backticks`.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +103,7 @@ class Expression:
                 warnings.simplefilter("ignore", SyntaxWarning)
                 code = ast.unparse(reader.visit(ast.parse(code, mode="eval")))
         except (SyntaxError, RecursionError, MemoryError):
-            raise InputError(f"Cannot read {atom.name!r} in the formula as a Python expression.") from None
+            raise _unreadable(atom.name) from None
         return cls(atom.name, code, tuple(reader.sources), reader.width)
 
     def evaluate(self, rows: Rows) -> Value:
@@ -117,7 +121,9 @@ class Expression:
         if len(values) != rows.count:
             raise InputError(f"{self.name} must give one value for each row.")
         bad = ~np.isfinite(values) if value.column.levels is None else values < 0
-        rows.refuse(bad if bad.ndim == 1 else bad.any(axis=1), f"{self.name} is undefined or infinite")
+        rows.refuse(
+            bad if bad.ndim == 1 else np.asarray(bad.any(axis=1)), f"{self.name} is undefined or infinite"
+        )
         return value
 
     def require_rowwise(self, fitted: dict[str, Column]) -> None:

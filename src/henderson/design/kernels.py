@@ -66,6 +66,7 @@ def read_kernel(name: str, kernel: Any, recorded: pd.Index) -> tuple[np.ndarray,
     except np.linalg.LinAlgError:
         smallest = np.linalg.eigvalsh(K)[0]
         raise InputError(
-            f"{what} is not positive semi-definite: it has the eigenvalue {smallest:.3g}."
+            f"{what} is not positive semi-definite: it has the eigenvalue {smallest:.3g}. "
+            "If that comes of rounding, add a little more than its size to the diagonal."
         ) from None
     return K, levels, places

@@ -90,7 +90,7 @@ def _numbers(name: str, values: Any) -> np.ndarray:
             raise TypeError("they are complex")
         if isinstance(values, pd.Series | pd.DataFrame):
             values = values.to_numpy(dtype=float, na_value=np.nan)
-        array = np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
+        array: np.ndarray = np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must hold real numbers: {error}.") from None
     return np.asarray(array[:, None] if array.ndim == 1 else array)

@@ -15,7 +15,7 @@ from henderson.errors import InputError
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:
-    """ " Did you mean …?" with the nearest of the `known` names, or nothing."""
+    """A sentence that offers the nearest of the `known` names, or nothing."""
     folded = {other.casefold(): other for other in known}
     nearest = difflib.get_close_matches(name.casefold(), folded, n=1)
     return f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
@@ -86,8 +86,10 @@ class Column:
         return mask if mask.any() else None
 
     def take(self, rows: np.ndarray | slice) -> Column:
-        """The column on some of its complete rows."""
-        return replace(self, values=self.values[rows])
+        """The column on some of its complete rows, copied: the frame may change after the fit."""
+        return replace(
+            self, values=self.values[rows].copy() if isinstance(rows, slice) else self.values[rows]
+        )
 
     def factor(self) -> tuple[np.ndarray, pd.Index]:
         """The codes and the levels that occur, for a column without gaps. 3.0 is labelled 3."""
@@ -188,13 +190,13 @@ def _foreign_series(series: Any) -> pd.Series:
     import narwhals as nw
 
     dtype = series.dtype
-    if dtype in (nw.Categorical, nw.Enum):
-        text = series.cast(nw.String).to_numpy()
-        if nw.is_ordered_categorical(series):
-            order = dtype.categories if dtype == nw.Enum else series.cat.get_categories().cast(nw.String)
-            return pd.Series(pd.Categorical(text, list(order), ordered=True))
+    if isinstance(dtype, nw.Enum):
+        return pd.Series(pd.Categorical(series.cast(nw.String).to_numpy(), dtype.categories, ordered=True))
+    if dtype == nw.Categorical:
+        if series.implementation.is_pyarrow() and series.to_native().type.ordered:
+            return series.to_native().to_pandas()
         # The order of such categories is that of their first appearance, which means nothing.
-        return pd.Series(pd.Categorical(text))
+        return pd.Series(pd.Categorical(series.cast(nw.String).to_numpy()))
     if dtype.is_integer() and series.null_count():
         return pd.Series(series.to_list(), dtype=object)
     try:

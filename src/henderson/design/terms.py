@@ -21,6 +21,7 @@ from henderson.design.kernels import check_kernel_names, read_kernel
 from henderson.design.layout import Dimension, distinct_places, lay_out, place_label
 from henderson.design.rows import Rows
 from henderson.design.syntax import Interaction
+from henderson.design.visits import is_serial
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,7 +112,7 @@ def _has_columns(part: Part, rows: Rows, family: Family) -> bool:
     if part.intercept or len(part.columns) != 1 or part.bare:
         return True
     (term,) = part.columns
-    if len(term) == 1 and (part.intercept is None or family.lags or family.name == "adh"):
+    if len(term) == 1 and (part.intercept is None or is_serial(family)):
         return False
     return any(rows.evaluate(atom)[0].levels is None for atom in term)
 

@@ -18,10 +18,14 @@ from henderson.errors import HendersonWarning, InputError
 _NUMBER = re.compile(r"((?:(?<!\S)-)?[0-9]+(?:\.[0-9]+)?)")
 
 
+def is_serial(family: Family) -> bool:
+    """Whether the levels are visits in time. A user's own matrix may as well be over traits."""
+    return family.ordered and family.name in catalogue()
+
+
 def learn_visits(atoms: Interaction, rows: Rows, family: Family) -> tuple[np.ndarray, pd.Index]:
     """The index of each row, and the levels. For lags these can include a visit that nobody attended."""
-    # A user's own matrix is over the sorted levels, which may be traits as well as visits.
-    serial = family.ordered and family.name in catalogue()
+    serial = is_serial(family)
     name = ":".join(atom.name for atom in atoms)
     if len(atoms) > 1:
         if serial:
@@ -52,6 +56,8 @@ def _with_unattended(attended: pd.Index, whole: Column, family: Family) -> pd.In
     """Adds the visits whose rows were all dropped, and warns if the spacing is still uneven."""
     gaps = whole.missing
     recorded = (whole if gaps is None else whole.take(~gaps)).factor()[1]
+    if recorded.inferred_type == "string":
+        recorded = recorded[[_wording(label) == _wording(attended[0]) for label in recorded]]
     levels = attended
     if (times := _times(recorded)) is not None:
         order = np.argsort(times)
@@ -82,14 +88,17 @@ def _times(labels: pd.Index) -> np.ndarray | None:
     if labels.dtype.kind in "mM" or labels.inferred_type == "date":
         moments = labels if labels.dtype.kind in "mM" else pd.to_datetime(labels)
         return (moments - moments[0]).total_seconds().to_numpy()
-    pieces = [_NUMBER.split(str(label)) for label in labels]
-    if len({tuple(piece[::2]) for piece in pieces}) > 1:
+    if len(set(map(_wording, labels))) > 1:
         return None
     if len(labels) == 1:
         return np.zeros(1)
-    numbers = np.array([piece[1::2] for piece in pieces], float)
+    numbers = np.array([_NUMBER.findall(str(label)) for label in labels], float)
     varying = numbers[:, (numbers != numbers[0]).any(axis=0)]
     return varying[:, 0] if varying.shape[1] == 1 and len(np.unique(varying)) == len(labels) else None
+
+
+def _wording(label: object) -> tuple[str, ...]:
+    return tuple(_NUMBER.split(str(label))[::2])
 
 
 def _natural_key(label: object) -> list[str | float]:

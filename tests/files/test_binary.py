@@ -44,6 +44,13 @@ def test_one_of_several_sheets_must_be_chosen(tmp_path):
     assert read_table(path, sheet=1).to_dict("list") == {"x": [1], "y": [2]}
 
 
+def test_a_point_in_a_text_cell_may_mark_thousands(tmp_path):
+    path = workbook(tmp_path / "a.xlsx", A=[["x", "y"], [1.5, "930"], [2.125, "2.241"]])
+    with pytest.raises(InputError, match=r"'2\.241' in cell B3 may be 2241"):
+        read_table(path)
+    assert read_table(path, decimal=",").to_dict("list") == {"x": [1.5, 2.125], "y": [930, 2241]}
+
+
 def test_parquet_keeps_its_types_and_gives_up_its_index(tmp_path):
     stored = FRAME.assign(y=[Decimal("1.234"), None, Decimal(987)]).set_index("id")
     stored.to_parquet(tmp_path / "a.parquet")

@@ -87,6 +87,7 @@ def test_labels_stay_as_written(read, labels):
 
 def test_row_names_are_a_column(read):
     assert read('"","y"\n"1",2.5\n"2",3\n').to_dict("list") == {"Unnamed: 0": [1, 2], "y": [2.5, 3]}
+    assert read(",g,y\na,b,NA\nc,d,3\n")["g"].tolist() == ["b", "d"]
 
 
 @pytest.mark.parametrize(

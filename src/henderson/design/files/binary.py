@@ -15,6 +15,7 @@ from typing import Any
 import pandas as pd
 
 from henderson.design.files import layout
+from henderson.design.files.cells import NUMBER, ambiguous
 from henderson.design.files.decode import decode, tidy
 from henderson.errors import InputError
 
@@ -51,6 +52,8 @@ def _choose(sheets: list[Any], wanted: str | int | None) -> Any:
 def _sheet_rows(sheet: Any, decimal: str | None) -> list[layout.Row]:
     if sheet.max_row * sheet.max_column > MOST_CELLS:
         raise InputError(f"the sheet spans {sheet.dimensions}, over {MOST_CELLS:,} cells: save it as CSV.")
+    if decimal is None:
+        _check_points(sheet)
     grid = [[_text(value, decimal) for value in row] for row in sheet.iter_rows(values_only=True)]
     # A label that is merged down a column belongs to each of its rows.
     for merged in sheet.merged_cells.ranges:
@@ -58,6 +61,16 @@ def _sheet_rows(sheet: Any, decimal: str | None) -> list[layout.Row]:
             for row in grid[merged.min_row : merged.max_row]:
                 row[merged.min_col - 1] = grid[merged.min_row - 1][merged.min_col - 1]
     return list(enumerate(grid, start=1))
+
+
+def _check_points(sheet: Any) -> None:
+    """A number stored as text, such as 1.234, needs another such as 1.5 to show what its point means."""
+    texts = [
+        cell for row in sheet.iter_rows() for cell in row if cell.data_type == "s" and "." in str(cell.value)
+    ]
+    pointed = [cell for cell in texts if NUMBER["."].fullmatch(cell.value.strip())]
+    if pointed and all(NUMBER[","].fullmatch(cell.value.strip()) for cell in pointed):
+        raise ambiguous(pointed[0].value, f"cell {pointed[0].coordinate}")
 
 
 def _text(value: object, decimal: str | None) -> str:

@@ -104,7 +104,11 @@ def _settle(name: str, column: _Column, evidence: set[str], delimiter: str, line
         return mark
     code = next(k for k, cell in enumerate(column.cells) if mark in cell and cell not in MISSING)
     cell, line = column.cells[code], lines[int(np.argmax(column.codes == code))]
-    raise InputError(
-        f"{cell!r} in column {name!r} on line {line} may be {cell.replace(mark, '')} or a decimal fraction. "
+    raise ambiguous(cell, f"column {name!r} on line {line}")
+
+
+def ambiguous(cell: str, place: str) -> InputError:
+    return InputError(
+        f"{cell!r} in {place} may be {re.sub('[.,]', '', cell)} or a decimal fraction. "
         "Name the decimal mark, as in read_table(path, decimal='.') or decimal=','."
     )

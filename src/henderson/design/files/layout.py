@@ -59,12 +59,11 @@ def find_header(rows: Sequence[Row]) -> int:
     contents = [[] if record[0].startswith("# ") else _contents(record) for _, record in rows]
     counts = [len(content) for content in contents]
     usual = statistics.median_high([count for count in counts if count > 1] or [max(counts)])
-    full = next(k for k, count in enumerate(counts) if count >= usual)
-    # A header may leave a column unnamed, so a row with numbers yields to a row of words above it.
+    # R and pandas leave the first cell of the header empty above their row names.
+    full = next(k for k, count in enumerate(counts) if count >= usual or _heads_row_names(rows[k][1], usual))
+    # A header may leave other columns unnamed, so a row with numbers yields to a row of words above it.
     for k in range(full, -1, -1):
-        if (counts[k] > usual / 2 or (counts[k] and not rows[k][1][0])) and not any(
-            map(cells.is_number, contents[k])
-        ):
+        if (k == full or counts[k] > usual / 2) and not any(map(cells.is_number, contents[k])):
             return k
     numbers = list(filter(cells.is_number, contents[full]))
     if len(numbers) == counts[full] or not all(number.isdigit() for number in numbers):
@@ -83,6 +82,10 @@ def column_names(header: Row) -> list[str]:
 
 def _contents(record: list[str]) -> list[str]:
     return [cell.strip() for cell in record if cell.strip()]
+
+
+def _heads_row_names(record: list[str], width: int) -> bool:
+    return not record[0] and len(_contents(record)) + 1 == len(record) == width
 
 
 def _without_notes(rows: list[Row]) -> list[Row]:
@@ -106,12 +109,9 @@ def _check_widths(header: Row, body: list[Row]) -> None:
     width = max(Counter(len(record) for _, record in body).most_common(1)[0][0], named)
     for line, record in body:
         if len(record) != width or (width > len(names) and _contents(record[len(names) :])):
-            other = (
-                "the other rows have" if len(record) == len(names) else f"the header on line {header[0]} has"
-            )
+            other = f"the rest have {width}" if len(record) == len(names) else f"the header has {len(names)}"
             raise InputError(
-                f"line {line} has {len(record)} cells, but {other} "
-                f"{width if len(record) == len(names) else len(names)}. "
+                f"line {line} has {len(record)} cell{'s' * (len(record) > 1)}, but {other}. "
                 "Look for a delimiter that is missing, or one inside a cell that has no quotes."
             )
 

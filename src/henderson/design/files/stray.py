@@ -31,7 +31,7 @@ def stray_cell(column: pd.Series) -> tuple[Hashable, str] | None:
     if not stray.any():
         return None
     row = int(np.argmax(stray[codes]))
-    return column.index[row], str(column.iloc[row])
+    return column.index[row : row + 1].tolist()[0], str(column.iloc[row])
 
 
 def _strays(cells: list[str], counts: np.ndarray) -> np.ndarray:

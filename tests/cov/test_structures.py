@@ -217,6 +217,15 @@ def test_a_zero_variance_has_finite_derivatives():
     assert slope[0] == 6
 
 
+@pytest.mark.parametrize("name", ["sp_gau", "matern52"])
+def test_a_smooth_field_on_a_fine_grid_starts_well_conditioned(name):
+    grid = np.argwhere(np.ones((20, 20))).astype(float)
+    structure = catalogue(None)[name].build(2, grid[:30])
+    start = field(structure, "start", Axis(("x", "y"), distances=(1.0, 10.0, 27.0)))
+    assert np.linalg.cond(jax.jit(structure.covariance)(start, grid)) < 1e8
+    assert structure == build(name)
+
+
 def test_identity_needs_no_axis_and_ignores_positions():
     assert [(p.name, p.start, p.lower) for p in Identity(1).parameters(())] == [("var", 1, 0)]
     np.testing.assert_array_equal(matrices(Identity(SIZE), np.array([3.0]), VISITS)[0], 3 * np.eye(SIZE))

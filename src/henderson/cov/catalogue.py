@@ -34,7 +34,7 @@ class Family:
     fewest: int = 0
 
     def build(self, size: int, sample: np.ndarray | None, **options: object) -> Structure:
-        """Over `size` columns, levels or coordinates. `sample` is an example of `at`, to check a `Custom`."""
+        """Over `size` columns, levels or coordinates. `sample` is an example of `at`, for the start."""
         for option in sorted(options.keys() - set(self.options)):
             raise InputError(f"{self.name}() has no option {option!r}.")
         if size < self.fewest:
@@ -63,7 +63,7 @@ _BUILT_IN = (
     Family("toeph", _sized(serial.HeterogeneousToeplitz), ordered=True, lags=True, fewest=2),
     Family("adh", _sized(serial.Antedependence), ordered=True, fewest=2),
     Family("sp_exp", _sized(spatial.Exponential), coordinates=True),
-    Family("sp_gau", _sized(spatial.Gaussian), coordinates=True),
+    Family("sp_gau", spatial.Gaussian.over, coordinates=True),
     Family("matern12", _sized(spatial.Exponential), coordinates=True),
     Family("matern32", _sized(spatial.Matern32), coordinates=True),
     Family("matern52", _sized(spatial.Matern52), coordinates=True),

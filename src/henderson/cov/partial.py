@@ -17,7 +17,7 @@ def autocorrelations(partial: Array) -> Array:
 
     def step(state: tuple[Filters, Array], new: tuple[Array, Array]) -> tuple[tuple[Filters, Array], None]:
         (filters, r), (kappa, lag) = state, new
-        _, backward, error = filters
+        backward, error = filters[1:]
         return (_lengthen(filters, kappa), r + lag * (kappa * error - backward @ r)), None
 
     unit = jnp.eye(len(partial) + 1, dtype=partial.dtype)
@@ -30,7 +30,7 @@ def partial_autocorrelations(rho: Array) -> Array:
     r = jnp.append(1.0, rho)
 
     def step(filters: Filters, _: None) -> tuple[Filters, Array]:
-        _, backward, error = filters
+        backward, error = filters[1:]
         kappa = ratio(backward @ r, error)
         return _lengthen(filters, kappa), kappa
 

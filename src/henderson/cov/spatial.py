@@ -8,10 +8,11 @@ from __future__ import annotations
 import abc
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from henderson.cov.base import Axis, Parameter, Structure
@@ -77,15 +78,29 @@ class Exponential(Isotropic):
 
 @dataclass(frozen=True)
 class Gaussian(Isotropic):
-    """r = exp(−u²)."""
+    """r = exp(−u²).
+
+    The matrix is singular to rounding once the range is a few times the `spacing` of neighbouring points,
+    so the search starts no further out. That touches no compiled program, and is left out of equality.
+    """
+
+    spacing: float = field(default=math.inf, compare=False)
 
     horizon = 4.3
+
+    @classmethod
+    def over(cls, size: int, sample: np.ndarray | None) -> Gaussian:
+        """With the median distance to a nearest neighbour among the points `sample`, (t, size)."""
+        if sample is None:
+            return cls(size)
+        distance = np.linalg.norm(sample[:, None] - sample, axis=-1)
+        return cls(size, float(np.median(distance.min(axis=1, where=distance > 0, initial=math.inf))))
 
     def correlation(self, u: Array) -> Array:
         return jnp.exp(-(u**2))
 
     def first_range(self, smallest: float, typical: float) -> float:
-        return 2 * super().first_range(smallest, typical)
+        return min(2 * super().first_range(smallest, typical), self.spacing)
 
 
 @dataclass(frozen=True)

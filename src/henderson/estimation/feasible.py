@@ -1,0 +1,126 @@
+"""The set in which the search moves: a box, and a semi-definite cone for each unstructured matrix.
+
+Near a point, the projection Π on that set has the derivative Π' = basis diag(weights) basis'. The weights
+are 1 for the directions that are free, 0 for those that a bound blocks, and in between for those that
+turn a singular matrix. That is all that Newton's method needs to know of the bounds.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from henderson.mme.layout import Blocks, Layout
+from henderson.mme.linalg import eigh, factor, identity, matmul
+
+FLAT = 1e-10
+
+
+class Box(NamedTuple):
+    """Each (k,). A held parameter has `lower` = `upper`. `reach` caps a step.
+
+    A parameter grows as the variance of y to its `power`, and has about the `size` size · variance**power.
+    """
+
+    lower: Array
+    upper: Array
+    reach: Array
+    power: Array
+    size: Array
+
+
+class Face(NamedTuple):
+    """A projected `point`, and Π' there in scaled coordinates. `margin` (k,) is the way to the bound."""
+
+    point: Array
+    basis: Array
+    weights: Array
+    margin: Array
+
+
+def cones(layout: Layout) -> list[tuple[slice, int]]:
+    """The parameters and the size of every cone."""
+    return [
+        (slice(own.start + offset, own.start + offset + size * (size + 1) // 2), size)
+        for part, own in zip(layout.parts, layout.slices, strict=True)
+        for offset, size in part.cones
+        if size > 1
+    ]
+
+
+def symmetric_scale(layout: Layout, scale: Array) -> Array:
+    """`scale` with √(s_ii s_jj) off the diagonal of each cone: dividing by that keeps the cone."""
+    first, second = np.arange(layout.count), np.arange(layout.count)
+    for own, size in cones(layout):
+        rows, columns = np.tril_indices(size)
+        first[own], second[own] = own.start + rows * (rows + 3) // 2, own.start + columns * (columns + 3) // 2
+    return jnp.sqrt(scale[first]) * jnp.sqrt(scale[second]) if cones(layout) else scale
+
+
+def precision_floor(box: Box, x: Array, variance: Array) -> Array:
+    """Information below this is rounding error, and the likelihood is flat in that parameter."""
+    size = jnp.maximum(jnp.abs(x), box.size * jnp.where(box.power == 1, variance, jnp.sqrt(variance)))
+    return jnp.where(box.power > 0, FLAT / size**2, 1e-200)
+
+
+def standard_errors(layout: Layout, precision: Array) -> Array:
+    """A scale (k,) in which the information has about a unit diagonal, and a cone the Frobenius norm."""
+    off_diagonal = np.zeros(layout.count, bool)
+    for own, size in cones(layout):
+        off_diagonal[own] = np.not_equal(*np.tril_indices(size))
+    return symmetric_scale(layout, 1 / jnp.sqrt(precision)) * np.where(off_diagonal, np.sqrt(0.5), 1)
+
+
+def _cone(z: Array, size: int) -> Face:
+    rows, columns = np.tril_indices(size)
+    norm = np.where(rows == columns, 1, np.sqrt(2))
+    place = np.zeros((size, size), int)
+    place[rows, columns] = place[columns, rows] = np.arange(len(rows))
+    values, V = eigh((z / norm)[place])
+    basis = (V[rows][:, rows] * V[columns][:, columns] + V[rows][:, columns] * V[columns][:, rows]) * (
+        np.outer(norm, norm) / 2
+    )
+    a, b, kept = values[rows], values[columns], jnp.maximum(values, 0)
+    mixed = (a > 0) != (b > 0)
+    weights = jnp.where(mixed, jnp.maximum(a, b) / jnp.where(mixed, jnp.abs(a - b), 1), a > 0)
+    point = jnp.where(values.min() > 0, z, jnp.sum(V[rows] * kept * V[columns], axis=1) * norm)
+    return Face(point, basis, weights, jnp.full(len(z), values.min()))
+
+
+def project(layout: Layout, box: Box, x: Array, scale: Array) -> Face:
+    """The nearest feasible point, in the norm of x / scale."""
+    margin = jnp.minimum(x - box.lower, box.upper - x) / scale
+    face = Face(jnp.clip(x, box.lower, box.upper), jnp.eye(len(x)), 1.0 * (margin > 0), margin)
+    for own, size in cones(layout):
+        cone = _cone(x[own] / scale[own], size)
+        face = Face(
+            face.point.at[own].set(cone.point * scale[own]),
+            face.basis.at[own, own].set(cone.basis),
+            face.weights.at[own].set(cone.weights),
+            face.margin.at[own].set(cone.margin),
+        )
+    return face
+
+
+def restrict(face: Face, H: Array) -> tuple[Array, Array]:
+    """(R, N) such that R N⁻¹ R' is the inverse of the scaled H along the face; H is (k, k, candidates)."""
+    free = face.weights > 0
+    R = face.basis * jnp.sqrt(jnp.where(free, face.weights, 1)) * free
+    k = len(R)
+    half = matmul(R.T, H.reshape(k, -1)).reshape(H.shape)
+    inside = matmul(R.T, jnp.swapaxes(half, 0, 1).reshape(k, -1)).reshape(H.shape)
+    return R, inside + identity(k) * (1 - face.weights)[:, None]
+
+
+def semidefinite(layout: Layout, blocks: Blocks) -> Array:
+    """Whether the blocks whose bounds do not see to it are semi-definite, to rounding."""
+    valid = jnp.array(True)
+    for part, block in zip(layout.parts, (*blocks.G, blocks.R), strict=False):
+        if not part.definite:
+            block = jnp.reshape(block, (1, 1, 1)) if jnp.ndim(block) == 0 else block
+            eye = identity(len(block))
+            valid &= jnp.all(jnp.isfinite(factor(block * (1 + 1e-10 * eye) + 1e-100 * eye, definite=True)[1]))
+    return valid

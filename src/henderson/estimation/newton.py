@@ -1,0 +1,221 @@
+"""A safeguarded, projected Newton method, wholly under jit.
+
+An optimum is a zero of x − Π(x − gradient), with Π the projection on the feasible set, and each step is
+Newton's for that equation. So a variance lands on exactly 0, a matrix on exactly singular, and either
+leaves again if its gradient says so. Far from the optimum the step uses the expected information, which
+is exact for a balanced design, and near it the observed one. A large model uses the average information.
+
+A step that lowers the likelihood or leaves the model is damped and tried again. An optimum near a bound
+may be a local one, so the search then goes on from further starts.
+"""
+
+from __future__ import annotations
+
+import enum
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from henderson.estimation import feasible
+from henderson.estimation.feasible import Box
+from henderson.mme.derivatives import Expansion, expand
+from henderson.mme.layout import Data, Layout, covariances
+from henderson.mme.linalg import factor, identity, invert, matmul
+
+# The decrement is about twice the log-likelihood that is left to gain: (distance in standard errors)².
+EXACT_DECREMENT, AVERAGE_DECREMENT, NOISY_DECREMENT, ACCEPTABLE_DECREMENT = 1e-15, 1e-9, 1e-7, 1e-5
+MOST_DAMPING = 1e5
+
+
+class Status(enum.IntEnum):
+    """How a search ended."""
+
+    CONVERGED = 0
+    TOO_MANY_STEPS = 1
+    STUCK = 2
+    BAD_START = 3
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The static part of a search. `layout` is in the search's coordinates; without `effects` only b is kept."""
+
+    layout: Layout
+    reml: bool
+    exact: bool
+    effects: bool = True
+
+
+class Search(NamedTuple):
+    """The `starts` (tries, k), and the most `steps` from each. Those `scaled` (k,) grow with the response.
+
+    After an optimum that is within `doubt` standard errors of a bound, the next start is tried too.
+    """
+
+    box: Box
+    starts: Array
+    scaled: Array
+    tries: Array
+    steps: Array
+    doubt: Array
+
+
+class Point(NamedTuple):
+    """A point with its expansion. `margin` (k,) is in standard errors, and at most 0 on a bound."""
+
+    x: Array
+    expansion: Expansion
+    decrement: Array
+    margin: Array
+    status: Array
+
+
+class State(NamedTuple):
+    """The `current` point from this start, the `trial` after it, and the `best` end of all starts."""
+
+    current: Point
+    best: Point
+    trial: Array
+    damping: Array
+    step: Array
+    attempt: Array
+    evaluations: Array
+    done: Array
+
+
+def _select(condition: Array, yes: Any, no: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+
+
+def _start(search: Search, attempt: Array, variance: Array) -> Array:
+    power = search.box.power * search.scaled
+    return search.starts[attempt] * jnp.where(
+        power == 1, variance, jnp.where(power > 0, jnp.sqrt(variance), 1)
+    )
+
+
+def _scoring(plan: Plan, box: Box, at: Expansion) -> Array:
+    """The expected information, or the nearest thing to it that the average one gives."""
+    if plan.exact:
+        return at.expected
+    # For a variance λ with the optimum λ̂, the ratio of the two slopes is λ̂/λ, and so is average/expected.
+    variance = (box.power > 0) & (box.lower >= 0) & (at.slopes[0] > 0) & (at.slopes[1] < 0)
+    ratio = jnp.where(variance, -at.slopes[1] / at.slopes[0], 1)
+    root = jnp.sqrt(feasible.symmetric_scale(plan.layout, ratio))
+    return at.expected / (root[:, None] * root)
+
+
+def _propose(
+    plan: Plan, box: Box, variance: Array, point: Point, damping: Array
+) -> tuple[Array, Array, Array]:
+    """The next trial, the decrement, and the margins."""
+    x, at, eye = point.x, point.expansion, identity(len(point.x))
+    scoring = _scoring(plan, box, at)
+    diagonal = jnp.sum(scoring * eye[:, :, 0], axis=0)
+    precision = jnp.maximum(diagonal, feasible.precision_floor(box, x, variance))
+    scale = feasible.standard_errors(plan.layout, precision)
+
+    # The candidates, best first. The last serves where the information is singular.
+    H = jnp.stack([at.observed if plan.exact else scoring, scoring, scoring], axis=2)
+    H = (H + eye * (precision - diagonal)[:, None]) * (scale[:, None] * scale)[:, :, None]
+    rate = 1 / (1 + damping + damping**2 / 100)
+    damped = rate * ((1 + damping) * H + eye * (damping**2 / 100 + np.array([1e-13, 1e-13, 1e-8])))
+    face = feasible.project(plan.layout, box, x - rate * scale**2 * at.gradient, scale)
+    R, N = feasible.restrict(face, damped)
+    inverse, logdet = factor(N, definite=True)
+    gap = (x - face.point) / scale
+    pull = matmul(R.T, jnp.sum(damped * gap[:, None], axis=1) - gap[:, None])
+    moves = matmul(R, jnp.sum(inverse * pull, axis=1))
+    steps = moves - gap[:, None]
+    gains = jnp.abs(jnp.sum(steps * (scale * at.gradient)[:, None], axis=0))
+    usable = jnp.isfinite(logdet + gains)
+    chosen = np.arange(3) == jnp.where(usable[0] & (gains[1] < 2), 0, jnp.where(usable[1], 1, 2))
+    move, step, gain = (jnp.sum(jnp.where(chosen, each, 0), axis=-1) for each in (moves, steps, gains))
+    decrement = (gain + jnp.sum(H[:, :, 2] * step * step[:, None])) / 2
+
+    trial = feasible.project(plan.layout, box, face.point + scale * move, scale).point
+    excess = jnp.max(jnp.abs(trial - x) / box.reach)
+    trial = jnp.where(excess > 1, x + (trial - x) / excess, trial)
+    margin = jnp.minimum(face.margin, jnp.minimum(x - box.lower, box.upper - x) / scale)
+    return trial, decrement, jnp.where(box.lower < box.upper, margin, jnp.inf)
+
+
+def begin(plan: Plan, data: Data, search: Search, variance: Array) -> State:
+    """The state before the first evaluation. `data` has y attached, and `variance` is that of y."""
+    layout, k, zero = plan.layout, plan.layout.count, jnp.zeros((), int)
+    tiers = zip(layout.tiers, data.sizes, strict=True)
+    effects = sum(data.terms[i].positions.shape[1] * size.shape[1] for tier, size in tiers for i in tier)
+    solution = jnp.zeros(effects + len(data.within) - 1 if plan.effects else layout.p)
+    infinity = jnp.full((), np.inf, float)
+    nothing = Expansion(infinity, jnp.zeros((2, k)), jnp.zeros((k, k)), jnp.zeros((k, k)), solution)
+    x = _start(search, zero, variance)
+    point = Point(x, nothing, infinity, jnp.zeros(k), zero + int(Status.BAD_START))
+    return State(point, point, x, jnp.zeros(()), zero, zero, zero, jnp.array(False))
+
+
+def iterate(plan: Plan, data: Data, search: Search, variance: Array, state: State) -> State:
+    """Evaluate the trial, keep or reject it, and propose the next."""
+    last, first = state.current, state.step == 0
+    at = expand(plan.layout, data, state.trial, plan.reml, plan.exact)
+    if not plan.effects:
+        at = at._replace(solution=at.solution[len(at.solution) - plan.layout.p :])
+    valid = jnp.isfinite(at.value + jnp.sum(at.slopes) + jnp.sum(at.observed))
+    if not all(part.definite for part in plan.layout.parts):
+        valid &= feasible.semidefinite(plan.layout, covariances(plan.layout, data, state.trial))
+    # Close to the optimum, the gain is lost in the rounding of the likelihood.
+    slack = jnp.where(last.decrement < 10 * NOISY_DECREMENT, 10 * NOISY_DECREMENT, 0)
+    accepted = valid & (first | (at.value <= last.expansion.value + slack))
+    point = _select(accepted, last._replace(x=state.trial, expansion=at), last)
+    damping = jnp.where(accepted, 0, jnp.maximum(1, 4 * state.damping))
+    trial, decrement, margin = _propose(plan, search.box, variance, point, damping)
+    point = _select(accepted, point._replace(decrement=decrement, margin=margin), point)
+
+    arrived = decrement < (EXACT_DECREMENT if plan.exact else AVERAGE_DECREMENT)
+    arrived |= ~first & (last.decrement <= decrement) & (decrement < NOISY_DECREMENT)
+    failed, stuck = first & ~valid, damping > MOST_DAMPING
+    ended = (accepted & arrived) | failed | stuck | (state.step + 1 >= search.steps)
+    status = jnp.where(stuck, int(Status.STUCK), int(Status.TOO_MANY_STEPS))
+    point = point._replace(
+        status=jnp.where(point.decrement < ACCEPTABLE_DECREMENT, int(Status.CONVERGED), status)
+    )
+
+    converged = state.best.status == int(Status.CONVERGED)
+    lead = jnp.where(converged, 1e-8, jnp.where(point.status == int(Status.CONVERGED), -1e-6, 0))
+    best = _select(
+        ended & ~failed & (point.expansion.value < state.best.expansion.value - lead), point, state.best
+    )
+    sure = (best.status == int(Status.CONVERGED)) & (jnp.min(best.margin) > search.doubt)
+    attempt = state.attempt + ended
+    done = ended & (sure | (attempt >= search.tries))
+    trial = jnp.where(ended, _start(search, attempt, variance), trial)
+    return State(
+        point, best, trial, damping, jnp.where(ended, 0, state.step + 1), attempt, state.evaluations + 1, done
+    )
+
+
+def minimize(plan: Plan, data: Data, search: Search, variance: Array) -> State:
+    """The whole search."""
+    return lax.while_loop(
+        lambda state: ~state.done,
+        lambda state: iterate(plan, data, search, variance, state),
+        begin(plan, data, search, variance),
+    )
+
+
+def restricted_covariance(layout: Layout, box: Box, variance: Array, x: Array, at: Expansion) -> Array:
+    """The inverse of the observed information at an optimum, with what is on a bound kept there.
+
+    It is NaN if that information is not positive definite.
+    """
+    diagonal = jnp.diag(at.expected)
+    precision = jnp.maximum(diagonal, feasible.precision_floor(box, x, variance))
+    scale = feasible.standard_errors(layout, precision)
+    H = (at.observed + jnp.diag(precision - diagonal)) * (scale[:, None] * scale)
+    R, N = feasible.restrict(feasible.project(layout, box, x - scale**2 * at.gradient, scale), H[:, :, None])
+    inverse, logdet = invert(N + 1e-13 * identity(len(x)), definite=True)
+    R = scale[:, None] * R
+    return jnp.where(jnp.isfinite(logdet), R @ inverse[:, :, 0] @ R.T, jnp.nan)

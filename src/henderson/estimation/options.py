@@ -1,0 +1,53 @@
+"""The arguments `start` and `fixed`, checked and turned into values by parameter number."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from henderson.design import Design
+from henderson.design.table import suggestion
+from henderson.errors import InputError
+
+
+def by_number(design: Design, argument: str, values: Any) -> dict[int, float]:
+    """From {name: value}, or from a whole θ."""
+    names = design.parameter_names
+    if values is None:
+        return {}
+    if isinstance(values, pd.Series) and not isinstance(values.index, pd.RangeIndex):
+        values = values.to_dict()
+    if not isinstance(values, Mapping):
+        if np.shape(values) != (len(names),):
+            raise InputError(f"{argument} needs {{name: value}}, or a value for each of {', '.join(names)}.")
+        values = dict(zip(names, values, strict=True))
+    numbers = {}
+    for name, value in values.items():
+        if name not in names:
+            hint = suggestion(str(name), list(names)) or f" The parameters are {', '.join(names)}."
+            raise InputError(f"{argument} names {name!r}, which is not a parameter.{hint}")
+        parameter = design.parameters[names.index(name)]
+        try:
+            number = float(value)
+        except (TypeError, ValueError):
+            raise InputError(f"{argument} gives {name} the value {value!r}, which is not a number.") from None
+        if not (np.isfinite(number) and parameter.lower <= number <= parameter.upper):
+            raise InputError(
+                f"{argument} gives {name} the value {number:g}, outside [{parameter.lower:g}, {parameter.upper:g}]."
+            )
+        numbers[names.index(name)] = number
+    return numbers
+
+
+def unmixed_terms(design: Design, start: Mapping[int, float], fixed: Mapping[int, float]) -> frozenset[int]:
+    """The terms that must be estimated in the user's own θ: those that are held, or started only in part."""
+    terms, first = set(), 0
+    for i, term in enumerate(design.terms):
+        own = set(range(first, first + term.structure.count))
+        first += len(own)
+        if len(own) > 1 and (own & set(fixed) or own & set(start) not in (own, set())):
+            terms.add(i)
+    return frozenset(terms)

@@ -1,0 +1,70 @@
+"""Σ, the covariance of θ̂, as a root. Arrays may have a leading axis of responses."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from henderson.errors import NotEstimableError
+from henderson.estimation.newton import restricted_covariance
+from henderson.estimation.problem import Outcome, Problem
+from henderson.mme.compiled import program
+
+SINGULAR = 1e-11
+
+_restricted_covariance = program(restricted_covariance)
+
+
+def _spectrum(outcome: Outcome, held: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The scale, eigenvalues and eigenvectors of the expected information, with a unit diagonal."""
+    information = outcome.point.expansion.expected
+    diagonal = np.diagonal(information, axis1=-2, axis2=-1)
+    informative = (diagonal > outcome.floor) & ~held
+    scale = informative / np.sqrt(np.where(informative, diagonal, 1))
+    scaled = information * scale[..., None] * scale[..., None, :] + np.diag(held)
+    return scale, *np.linalg.eigh(scaled)
+
+
+def unidentified(outcome: Outcome, held: np.ndarray) -> np.ndarray:
+    """(k,): the parameters along which the likelihood is flat."""
+    _, values, vectors = _spectrum(outcome, held)
+    return np.sum(vectors**2 * (values < SINGULAR)[..., None, :], axis=-1) > 1e-4
+
+
+def expected_root(outcome: Outcome, held: np.ndarray) -> np.ndarray:
+    """(k, k), from the expected information. A parameter on its bound stays in; flat directions do not."""
+    scale, values, vectors = _spectrum(outcome, held)
+    spread = 1 / np.sqrt(np.where(values < SINGULAR, np.inf, values))
+    return outcome.jacobian @ (scale[..., None] * vectors * spread[..., None, :])
+
+
+def observed_root(outcome: Outcome, held: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """(k, k), from the `restricted_covariance`, less the directions in which the likelihood is flat."""
+    scale, values, vectors = _spectrum(outcome, held)
+    known = vectors * (values >= SINGULAR)[..., None, :]
+    inward = np.swapaxes(known, -1, -2) / np.where(scale > 0, scale, np.inf)[..., None, :]
+    variances, axes = np.linalg.eigh(inward @ covariance @ np.swapaxes(inward, -1, -2))
+    return outcome.jacobian @ (
+        scale[..., None] * known @ axes * np.sqrt(np.maximum(variances, 0))[..., None, :]
+    )
+
+
+def exact(problem: Problem, outcome: Outcome) -> Outcome:
+    """The outcome with both information matrices, which the search of a large model goes without."""
+    return outcome if problem.plan.exact else problem.assess(outcome.point.x, exact=True)
+
+
+def root(problem: Problem, outcome: Outcome, information: str) -> np.ndarray:
+    """The root of Σ for one fit, in the engine's θ."""
+    if problem.held.all():
+        return np.zeros((len(problem.held),) * 2)
+    outcome = exact(problem, outcome)
+    if information == "expected":
+        return expected_root(outcome, problem.held)
+    point, variance = outcome.point, problem.variance(problem.system.response)
+    at = point.expansion._replace(solution=None)
+    covariance = _restricted_covariance(problem.plan.layout, problem.search.box, variance, point.x, at)
+    if not np.isfinite(covariance).all():
+        raise NotEstimableError(
+            'The observed information is not positive definite at this estimate. Fit with information="expected".'
+        )
+    return observed_root(outcome, problem.held, covariance)

@@ -1,0 +1,1 @@
+"""Inference on w = K'b + L'u: adjusted MSEs, degrees of freedom, tests, regions and hypotheses."""

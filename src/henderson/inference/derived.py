@@ -1,0 +1,63 @@
+"""Functions of θ, such as a heritability, with standard errors by the delta method."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from henderson.errors import InputError
+from henderson.inference.methods import check_level, one_of
+
+# A transform, its derivative, its inverse, and the range that it maps to the whole line.
+SCALES: dict[str, tuple[Any, Any, Any, tuple[float, float]]] = {
+    "linear": (np.positive, np.ones_like, np.positive, (-np.inf, np.inf)),
+    "log": (np.log, np.reciprocal, np.exp, (0, np.inf)),
+    "logit": (special.logit, lambda x: 1 / (x * (1 - x)), special.expit, (0, 1)),
+    "fisher": (np.arctanh, lambda x: 1 / (1 - x**2), np.tanh, (-1, 1)),
+}
+
+
+def derive(
+    fn: Callable[[Any], Any], theta: np.ndarray, root: np.ndarray, level: float, scale: str
+) -> pd.DataFrame:
+    """fn(θ) ± z · √(∇fn' Σ ∇fn) for Σ = root root', the interval being symmetric on the given scale."""
+    forward, slope, back, (lower, upper) = SCALES[one_of("scale", scale, SCALES)]
+    z = special.ndtri((1 + check_level(level)) / 2)
+
+    def flat(theta: jax.Array) -> jax.Array:
+        result = fn(theta)
+        return (
+            jnp.stack(list(result.values()))
+            if isinstance(result, Mapping)
+            else jnp.ravel(jnp.asarray(result))
+        )
+
+    with jax.enable_x64(True):
+        at = jnp.asarray(theta)
+        try:
+            result, estimate, gradient = fn(at), np.asarray(flat(at)), np.asarray(jax.jacfwd(flat)(at))
+        except jax.errors.JAXTypeError as error:
+            raise InputError(
+                "The function must be written in jax.numpy, so that it can be differentiated."
+            ) from error
+    se = np.linalg.norm(gradient @ root, axis=1)
+    if not np.isfinite(estimate + se).all():
+        raise InputError("The function or its derivative is not finite at the estimate of θ.")
+    if np.any((estimate <= lower) | (estimate >= upper)):
+        raise InputError(
+            f'The {scale} scale needs estimates strictly between {lower} and {upper}. Use scale="linear".'
+        )
+    half = z * se * slope(estimate)
+    columns = {
+        "estimate": estimate,
+        "se": se,
+        "lower": back(forward(estimate) - half),
+        "upper": back(forward(estimate) + half),
+    }
+    return pd.DataFrame(columns, index=list(result) if isinstance(result, Mapping) else None)

@@ -1,0 +1,94 @@
+"""The scale κ and the denominator df ν of the F distribution that a Wald statistic is referred to.
+
+Every rule takes N, (..., k, q, q): the derivatives of M along the columns of a root of Σ, in a basis where
+M is the identity. Fai–Cornelius needs that basis to lie along the eigenvectors of the original M.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Reference(NamedTuple):
+    """κ and ν. `fallback` marks where the method's own formula has no solution."""
+
+    scale: np.ndarray
+    df: np.ndarray
+    fallback: np.ndarray
+
+
+Rule = Callable[[np.ndarray], Reference]
+
+
+def _unscaled(df: np.ndarray) -> Reference:
+    return Reference(np.ones_like(df), df, np.zeros(df.shape, bool))
+
+
+def traces(N: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A₁ and A₂."""
+    return np.sum(np.trace(N, axis1=-2, axis2=-1) ** 2, axis=-1), np.sum(N**2, axis=(-3, -2, -1))
+
+
+def normal(N: np.ndarray) -> Reference:
+    """χ²/q: θ is taken as known."""
+    return _unscaled(np.full(N.shape[:-3], np.inf))
+
+
+@np.errstate(divide="ignore", invalid="ignore")
+def fai_cornelius(N: np.ndarray) -> Reference:
+    """ν = 2E/(E − q), with E = Σ ν_i/(ν_i − 2) and Satterthwaite's ν_i = 2M²/g'Σg along each eigenvector.
+
+    E does not exist if a ν_i is 2 or less; ν is then the smallest ν_i, which continues the formula.
+    """
+    each = 2 / np.sum(np.diagonal(N, axis1=-2, axis2=-1) ** 2, axis=-2)
+    least = each.min(axis=-1)
+    return _unscaled(np.where(least > 2, 2 + 1 / np.mean(1 / (each - 2), axis=-1), least))
+
+
+@np.errstate(divide="ignore", invalid="ignore", over="ignore")
+def kenward_roger(N: np.ndarray) -> Reference:
+    """κ* and ν*.
+
+    Where A₁ = qA₂, as for one function or a balanced design, they are 1 and 2q/A₂ exactly, and the general
+    formula may be 0/0. The same values serve where it gives no positive κ and ν.
+    """
+    q, (A1, A2) = N.shape[-1], traces(N)
+    B, g = (A1 + 6 * A2) / (2 * q), ((q + 1) * A1 - (q + 4) * A2) / ((q + 2) * A2)
+    c1, c2, c3 = (c / (3 * q + 2 * (1 - g)) for c in (g, q - g, q - g + 2))
+    q_rho = ((1 - A2 / q) / (1 - c2 * B)) ** 2 * (1 + c1 * B) / (1 - c3 * B)
+    df = 4 + (q + 2) / (q_rho - 1)
+    scale = df * (1 - A2 / q) / (df - 2)
+    simple = (q * A2 * (1 - 1e-9) <= A1) | (A2 < 1e-12)
+    general = ~simple & (df > 0) & (scale > 0) & np.isfinite(df * scale)
+    return Reference(np.where(general, scale, 1.0), np.where(general, df, 2 * q / A2), ~simple & ~general)
+
+
+@np.errstate(divide="ignore", invalid="ignore", over="ignore")
+def moments(N: np.ndarray) -> Reference:
+    """κ and ν from the unmodified moments. Where no F has so small a variance, only the mean is matched."""
+    q, (A1, A2) = N.shape[-1], traces(N)
+    E = 1 + A2 / q
+    excess = (1 + (A1 + 6 * A2) / (2 * q)) / E**2 - 1
+    df = np.where(excess > 0, 4 + (q + 2) / excess, np.inf)
+    return Reference(1 / (E * (1 - 2 / df)), df, (excess <= 0) & (A2 > 1e-12))
+
+
+@np.errstate(divide="ignore", invalid="ignore", over="ignore")
+def reference(rule: Rule, N: np.ndarray, random: np.ndarray | bool) -> Reference:
+    """The rule's κ and ν, with ν at least 1 for the functions that involve `random` effects.
+
+    Near a zero variance M and ν go to 0 while the adjusted MSE does not. N is then capped at A₂ = 2q, the
+    value of ν = 1. From A₂ = q on, the statistic has no mean to match, and κ* is 1.
+    """
+    if not np.any(random):
+        return rule(N)
+    q, A2 = N.shape[-1], traces(N)[1]
+    if rule is not fai_cornelius:
+        N = N * np.where(random & (2 * q < A2), np.sqrt(2 * q / A2), 1)[..., None, None, None]
+    scale, df, fallback = rule(N)
+    if rule is kenward_roger:
+        scale, df = np.where(random & (q <= A2), 1, scale), np.where(random & (q <= A2), 2 * q / A2, df)
+    return Reference(scale, np.where(random, np.maximum(df, 1), df), fallback & ~np.asarray(random))

@@ -1,0 +1,133 @@
+"""Predictions for the fitted rows or for new ones."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+from scipy import sparse
+
+from henderson.cov.base import Structure
+from henderson.design import Design, NewRows, ResidualRows
+from henderson.design.table import listing
+from henderson.errors import InputError
+from henderson.inference.estimator import Estimator
+from henderson.inference.functions import Functions, check_estimable
+from henderson.inference.methods import Method
+from henderson.inference.wald import COLUMNS
+from henderson.mme.compiled import program
+from henderson.mme.derivatives import Jets
+
+
+def own_rows(design: Design, random: bool | Sequence[str]) -> NewRows:
+    """The rows of the fit, with all random terms, none, or those named."""
+    names = [term.name for term in design.terms]
+    wanted = (
+        (names if random else [])
+        if isinstance(random, bool | np.bool_)
+        else [random]
+        if isinstance(random, str)
+        else list(random)
+    )
+    for name in wanted:
+        if name not in names:
+            raise InputError(
+                f"The model has no random term {name!r}. The terms are {listing(names) or 'none'}."
+            )
+    used = np.repeat([name in wanted for name in names], [len(term.effects) for term in design.terms])
+    Z = design.Z if used.all() else design.Z @ sparse.diags_array(used.astype(float))
+    return NewRows(design.X, Z, design.offset, design.index, np.ones(len(design.y), bool), ())
+
+
+def as_functions(rows: NewRows) -> Functions:
+    """x'b + z'u for each complete row."""
+    return Functions(rows.index[rows.complete], rows.X, rows.Z if rows.Z.count_nonzero() else None)
+
+
+@program
+def _covariance_jets(structure: Structure, theta: Array, root: Array, positions: Array) -> Jets:
+    """The jets of a structure at each set of `positions`, (m, t, dims) → (m, t, t)."""
+
+    def block(theta: Array) -> Array:
+        return jax.vmap(structure.covariance, (None, 0))(theta, positions)
+
+    def along(e: Array) -> tuple[Array, Array]:
+        return jax.jvp(lambda at: jax.jvp(block, (at,), (e,))[1], (theta,), (e,))
+
+    value, (slopes, seconds) = block(theta), jax.vmap(along)(root.T)
+    return Jets(value, slopes, jnp.zeros_like(value), jnp.sum(seconds, axis=0))
+
+
+def _prior(estimator: Estimator, part: int, method: Method, positions: np.ndarray, z: np.ndarray) -> Jets:
+    """The jets of z'Gz for the rows of z, (m, t), G being a part's structure at their positions."""
+    system = estimator.system
+    own = system.layout.slices[part]
+    root = np.zeros((len(estimator.theta), 1)) if method.plain else estimator.root
+    if part < len(system.bases) and system.bases[part].to_theta is not None:
+        z = z @ system.bases[part].basis
+    places, place = np.unique(positions, axis=0, return_inverse=True)
+    jets = _covariance_jets(system.layout.parts[part], estimator.theta[own], root[own], places)
+    return Jets(
+        *(np.sum(z[:, :, None] * each[..., place, :, :] * z[:, None], axis=(-2, -1)) for each in jets)
+    )
+
+
+def _unobserved(estimator: Estimator, rows: NewRows, errors: ResidualRows | None, method: Method) -> Jets:
+    """The variance of what the data hold nothing of: the effects of new levels, and a new error."""
+    system, m = estimator.system, len(rows.X)
+    k = 1 if method.plain else max(len(estimator.theta), 1)
+    total = Jets(np.zeros(m), np.zeros((k, m)), np.zeros(m), np.zeros(m))
+    for new in rows.new_levels:
+        for sums, each in zip(
+            total, _prior(estimator, new.term, method, new.positions, new.values), strict=True
+        ):
+            sums[..., new.rows] += each
+    if errors is None:
+        return total
+    if errors.known is not None:
+        total.M[:] += errors.known[rows.complete]
+    if system.layout.residual is not None:
+        positions = np.zeros((1, 1)) if errors.positions is None else errors.positions[rows.complete]
+        z = np.ones(m) if errors.weights is None else errors.weights[rows.complete] ** -0.5
+        total = jax.tree.map(
+            np.add, total, _prior(estimator, len(system.bases), method, positions[:, None], z[:, None])
+        )
+    return total
+
+
+def predict(
+    estimator: Estimator,
+    data: Any,
+    random: bool | Sequence[str],
+    observation: bool,
+    new_levels: bool,
+    method: Method,
+    level: float,
+) -> pd.DataFrame:
+    """A table with a row for each of `data`, or of the fit; NaN where a value that is needed is missing."""
+    design, errors = estimator.system.design, None
+    if data is None:
+        rows, residual = own_rows(design, random), design.residual
+        if observation:
+            errors = ResidualRows(residual.positions, residual.weights, residual.known, rows.complete)
+    elif design.coding is None:
+        raise InputError("A model given as matrices cannot code new data. Pass the rows [X Z] to estimate().")
+    else:
+        rows = design.coding.encode(data, terms=random, new_levels=new_levels)
+        if observation:
+            errors = design.coding.residual_rows(data)
+    table = np.full((len(rows.index), len(COLUMNS)), np.nan)
+    if len(rows.X):
+        functions = as_functions(rows)
+        check_estimable(estimator.system, functions, "prediction for the row")
+        extra = _unobserved(estimator, rows, errors, method) if errors or rows.new_levels else None
+        columns = estimator.table(functions, method, level, extra, rows.offset)
+        table[rows.complete] = np.column_stack(list(columns.values()))
+    if errors is not None:
+        table[~errors.complete, 1:] = np.nan
+    return pd.DataFrame(table, index=rows.index, columns=list(COLUMNS))

@@ -1,0 +1,151 @@
+"""Derivatives of the likelihood and of the MSE, by autodiff on the tangent model.
+
+For G and R linear in θ, the expected information is −½∇² of the log-determinants, the average
+information is ¼∇²(y'Py), and Ṁ_δ = −½ Σ_ij Σ_ij M^(i,j). All three hold for any structure once the blocks
+are replaced by their tangents at θ. So everything is differentiated in the blocks, along ∂blocks/∂θ.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from henderson.mme.equations import Equations
+from henderson.mme.layout import Blocks, Data, Layout, covariances, footprint
+from henderson.mme.linalg import stationary
+
+NUMBERS_AT_ONCE = 6_000_000
+
+
+class Expansion(NamedTuple):
+    """Minus the log-likelihood at θ, to second order, and the solution there.
+
+    `slopes` (2, k) are the gradients of the log-determinants and of y'Py. The information matrices are
+    (k, k); an expansion that is not exact has the average information in place of both.
+    """
+
+    value: Array
+    slopes: Array
+    expected: Array
+    observed: Array
+    solution: Array
+
+    @property
+    def gradient(self) -> Array:
+        """(k,)."""
+        return (self.slopes[..., 0, :] + self.slopes[..., 1, :]) / 2
+
+
+class Jets(NamedTuple):
+    """An MSE `M`, and its derivatives `slopes` (k, ...) along the columns of a root of Σ.
+
+    `kackar_harville` is Ṁ_δ. `curvature` is dM[S], if it was asked for, and else 0.
+    """
+
+    M: Any
+    slopes: Any
+    kackar_harville: Any
+    curvature: Any
+
+
+def _over(fn: Callable[[Array], Any], directions: Array, size: int) -> Any:
+    """`fn` of each row of `directions`, as many at once as memory allows for evaluations of this size."""
+    count = len(directions)
+    most = max(1, NUMBERS_AT_ONCE // size)
+    if count <= most:
+        return jax.vmap(fn)(directions)
+    rounds = -(-count // most)
+    padded = jnp.pad(directions, ((0, -count % rounds), (0, 0))).reshape(rounds, -1, directions.shape[1])
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], lax.map(jax.vmap(fn), padded))
+
+
+def _along(fn: Callable[[Any], Any], direction: Any) -> Callable[[Any], Any]:
+    """The derivative of `fn` along a fixed direction."""
+    return lambda at: jax.jvp(fn, (at,), (direction,))[1]
+
+
+def _dot(left: Blocks, right: Blocks) -> Array:
+    return jax.tree.reduce(jnp.add, jax.tree.map(lambda a, b: jnp.sum(a * b), left, right))
+
+
+def expand(layout: Layout, data: Data, theta: Array, reml: bool, exact: bool = True) -> Expansion:
+    """The expansion at θ. The `exact` one costs products of dense matrices; the other only solves."""
+    to_blocks = partial(covariances, layout, data)
+    blocks, pull = jax.vjp(to_blocks, theta)
+
+    def terms(blocks: Blocks) -> tuple[Array, tuple[Array, Array]]:
+        equations = Equations(layout, data, blocks)
+        both = jnp.stack([equations.logdet(reml), equations.quadratic()])
+        return both, (both, stationary(equations.solution()))
+
+    def quadratic(blocks: Blocks) -> tuple[Array, tuple[Array, Array]]:
+        equations = Equations(layout, data, blocks)
+        value = equations.quadratic()
+        return value[None], (value[None], stationary(equations.solution()))
+
+    gradients, change, (values, solution) = jax.linearize(
+        jax.jacrev(terms if exact else quadratic, has_aux=True), blocks, has_aux=True
+    )
+    slopes = jax.vmap(pull)(gradients)[0]
+    hessians = _over(
+        lambda e: jax.vmap(pull)(change(_along(to_blocks, e)(theta)))[0], jnp.eye(len(theta)), footprint(data)
+    )
+    constant = data.constants[int(reml)]
+    if not exact:
+        logdet, slope = jax.value_and_grad(lambda at: Equations(layout, data, at).logdet(reml))(blocks)
+        slopes, average = jnp.concatenate([pull(slope)[0][None], slopes]), hessians[:, 0] / 4
+        return Expansion((logdet + values[0] + constant) / 2, slopes, average, average, solution)
+    observed = jnp.sum(hessians, axis=1) / 2
+    if not layout.linear:
+        gradient = jax.tree.map(lambda both: jnp.sum(both, axis=0) / 2, gradients)
+        observed = observed + jax.hessian(lambda at: _dot(gradient, to_blocks(at)))(theta)
+    return Expansion((jnp.sum(values) + constant) / 2, slopes, -hessians[:, 0] / 2, observed, solution)
+
+
+def _curvature(layout: Layout, data: Data, theta: Array, root: Array) -> Blocks:
+    """The blocks of S = Σ_ij Σ_ij V^(i,j)."""
+    to_blocks = partial(covariances, layout, data)
+    each = _over(lambda e: _along(_along(to_blocks, e), e)(theta), root.T, footprint(data))
+    return jax.tree.map(lambda block: jnp.sum(block, axis=0), each)
+
+
+def bias(layout: Layout, data: Data, theta: Array, root: Array) -> Array:
+    """root'v, (k,). v_t = tr(P S P V^(t)) is minus a mixed derivative of the log-determinants."""
+    blocks, pull = jax.vjp(partial(covariances, layout, data), theta)
+    gradient = jax.grad(lambda at: Equations(layout, data, at).logdet(True))
+    return -pull(_along(gradient, _curvature(layout, data, theta, root))(blocks))[0] @ root
+
+
+def jets(
+    layout: Layout,
+    data: Data,
+    theta: Array,
+    root: Array,
+    mse: Callable[[Equations, Any], Array],
+    functions: Any,
+    curved: bool,
+) -> Jets:
+    """What the df methods need of `mse(equations, functions)`, for Σ = root root'."""
+    to_blocks = partial(covariances, layout, data)
+    blocks = to_blocks(theta)
+    size = footprint(data) + 4 * sum(leaf.size for leaf in jax.tree.leaves(functions))
+
+    def M(blocks: Blocks) -> Array:
+        return mse(Equations(layout, data, blocks), functions)
+
+    def derivatives(e: Array) -> tuple[Array, Array, Array]:
+        direction = _along(to_blocks, e)(theta)
+        first = lambda at: jax.jvp(M, (at,), (direction,))  # noqa: E731
+        (value, slope), (_, second) = jax.jvp(first, (blocks,), (direction,))
+        return value, slope, second
+
+    values, slopes, seconds = _over(derivatives, root.T, size)
+    curvature = (
+        _along(M, _curvature(layout, data, theta, root))(blocks) if curved else jnp.zeros_like(values[0])
+    )
+    return Jets(values[0], slopes, -jnp.sum(seconds, axis=0) / 2, curvature)

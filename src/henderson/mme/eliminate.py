@@ -1,0 +1,165 @@
+"""Absorb the base and the nested tiers, level by level.
+
+With V the covariance of what has been absorbed so far, a stage changes the cross-products A'V⁻¹A of the
+remaining columns by Σ_l B_l' W_l B_l. The base has W = (R + ZGZ')⁻¹ on its own few rows. A tier has
+W = −G(I + Z'V⁻¹Z G)⁻¹, the paper's second form of the equations. Neither needs an inverse or a root of
+G, so both are smooth at a zero variance.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from henderson.mme.layout import Base, Blocks, Data, Entries, Layout
+from henderson.mme.linalg import (
+    block_diagonal,
+    identity,
+    inner,
+    invert,
+    matmul,
+    sum_by,
+    take,
+    times,
+    transpose,
+)
+
+
+class Stage(NamedTuple):
+    """One absorption: `W` (t, t, L), and `B`, split into the tiers `above` (t, a, L) and the `core`.
+
+    Given the later effects x, and y, the stage's own effects have the mean `gain` (d, t, L) · B(−x, 1)
+    and the covariance `spread` (d, d, L). A blocked R has none.
+    """
+
+    W: Array
+    above: Array
+    core: Array
+    parent: Array | None
+    gain: Array | None = None
+    spread: Array | None = None
+    entries: Entries | None = None
+    pooled: Array | None = None
+
+    def times(self, x: Array) -> Array:
+        """B x over the core: (c + 1, q) → (t, q, L)."""
+        crossed = len(x) - self.core.shape[1]
+        product = times(self.core, x[crossed:, :, None])
+        if self.entries is None:
+            return product
+        level, column, value = self.entries[:3]
+        return product + sum_by(value[:, None] * take(x.T, column), level, self.core.shape[2])
+
+    def transposed_times(self, v: Array, size: int) -> Array:
+        """Σ_l B_l' v_l over the core's `size` columns: (t, q, L) → (size, q)."""
+        product = inner(self.core, v)
+        if self.entries is None:
+            return product
+        level, column, value = self.entries[:3]
+        crossed = sum_by(jnp.sum(value[:, None] * take(v, level), axis=0), column, size - len(product))
+        return jnp.concatenate([crossed.T, product])
+
+    def dense(self, size: int) -> Array:
+        """B over the core's `size` columns, with the entries filled in: (t, size, L)."""
+        if self.entries is None:
+            return self.core
+        t, width, levels = self.core.shape
+        level, column, value = self.entries[:3]
+        return jnp.concatenate(
+            [jnp.zeros((t, size - width, levels)).at[:, column, level].add(value), self.core], 1
+        )
+
+    def gram(self, size: int) -> Array:
+        """Σ_l B_l' W_l B_l over the core: (size, size)."""
+        if self.pooled is not None:
+            return self.pooled
+        right = self.transposed_times(times(self.W, self.core), size)
+        if self.entries is None:
+            return right
+        entries, crossed = self.entries, size - self.core.shape[1]
+        weighted = times(take(self.W, entries.level), entries.value[:, None])[:, 0]
+        pairs = jnp.sum(take(entries.value, entries.left) * take(weighted, entries.right), axis=0)
+        upper = sum_by(pairs, entries.cell, crossed**2).reshape(crossed, crossed)
+        square = upper + upper.T - jnp.where(jnp.eye(crossed, dtype=bool), upper, 0)
+        return jnp.concatenate([jnp.concatenate([square, right[:crossed].T]), right], axis=1)
+
+    def lift(self, parents: int, size: int) -> Array:
+        """What the stage adds to the next tier's cross-products: (a, a + size, parents)."""
+        assert self.parent is not None
+        left = times(transpose(self.above), self.W)
+        strip = sum_by(times(left, jnp.concatenate([self.above, self.core], axis=1)), self.parent, parents)
+        if self.entries is None:
+            return strip
+        level, column, value = self.entries[:3]
+        a = len(left)
+        crossed = jnp.zeros((a, size - self.core.shape[1], parents))
+        crossed = crossed.at[:, column, self.parent[level]].add(
+            times(take(left, level), value[:, None])[:, 0]
+        )
+        return jnp.concatenate([strip[:, :a], crossed, strip[:, a:]], axis=1)
+
+
+class Absorbed(NamedTuple):
+    """The `stages`, log|V| of all that they hold, and the core's cross-products outside the base."""
+
+    stages: list[Stage]
+    logdet: Array
+    within: Array
+
+    def gram(self) -> Array:
+        """T = [Z X y]'V⁻¹[Z X y] over the core."""
+        return sum((stage.gram(len(self.within)) for stage in self.stages), self.within)
+
+    def apply(self, x: Array) -> Array:
+        """T x, without T."""
+        parts = (stage.transposed_times(times(stage.W, stage.times(x)), len(x)) for stage in self.stages)
+        return sum(parts, matmul(self.within, x))
+
+
+def _base(base: Base, R: Array, G: Array | None, a: int, parent: Array | None) -> tuple[Stage, Array]:
+    eye, gain, spread = identity(len(base.present)), None, None
+    if G is None:
+        V = R + eye * (1 - base.present + (0 if base.known is None else base.known))
+    else:
+        assert base.Z is not None
+        GZ = times(G, transpose(base.Z))
+        V = times(base.Z, GZ) + eye * jnp.where(base.present > 0, R, 1)
+    W, logdet = invert(V, definite=True)
+    if G is not None:
+        gain = times(GZ, W)
+        # Joseph's form of G − gain · ZG, which keeps its digits when G dwarfs R.
+        rest = identity(len(G)) - times(gain, base.Z)
+        spread = take(times(times(rest, G), transpose(rest)) + R * times(gain, transpose(gain)), base.pattern)
+        gain = take(gain, base.pattern)
+    pooled = None if base.moments is None else jnp.sum(W[:, :, None, None] * base.moments, axis=(0, 1, 4))
+    B = base.columns
+    stage = Stage(take(W, base.pattern), B[:, :a], B[:, a:], parent, gain, spread, base.entries, pooled)
+    return stage, jnp.sum(base.count * logdet)
+
+
+def absorb(layout: Layout, data: Data, blocks: Blocks) -> Absorbed:
+    """Eliminate all but the core."""
+    Gs = [block_diagonal([blocks.G[i] for i in tier]) for tier in layout.tiers]
+    parents = iter(data.parents)
+    # With no dimension left outside the base, σ² may be 0.
+    variance = 1.0 if layout.blocked else jnp.where(data.df > 0, blocks.R, 1)
+    stages, logdet = [], data.df * jnp.log(variance)
+    if data.base is not None:
+        a = 0 if data.strip is None else len(data.strip)
+        stage, own = _base(data.base, blocks.R, None if layout.blocked else Gs.pop(0), a, next(parents, None))
+        stages, logdet = [stage], logdet + own
+    for i, G in enumerate(Gs):
+        levels, d = data.sizes[i - len(Gs)].shape[1], len(G)
+        if i == 0:
+            assert data.strip is not None
+            strip = data.strip / variance
+        else:
+            strip = sum_by(strip, data.parents[i], levels)
+        strip = strip + stages[-1].lift(levels, len(data.within))
+        inverse, own = invert(identity(d) + times(strip[:d, :d], G))
+        W, a = times(G, inverse), len(strip)
+        stages.append(Stage(-W, strip[:d, d:a], strip[:d, a:], next(parents, None), W, W))
+        strip, logdet = strip[d:, d:], logdet + jnp.sum(own)
+    return Absorbed(stages, logdet, data.within / variance)

@@ -1,0 +1,127 @@
+"""The rows of the base: an orthonormal map from the n rows to t rows for each of L groups."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from henderson.design.arrays import Residual
+from henderson.errors import InputError
+from henderson.mme.standardize import level_columns
+
+MOST_NUMBERS = 200_000_000
+DEPENDENT = 1e-11
+
+
+@dataclass(frozen=True, eq=False)
+class Grouping:
+    """`Q` (n, t·L) has orthonormal columns where `present` (t, L) is true, and zero ones elsewhere.
+
+    For R = σ²I, Q spans the first tier's Z, and `Z` (t, d, L) is what that becomes; where the effects were
+    rotated, u = `rotation` ũ. For a blocked R, Q selects rows, at `positions` (L, t, dims).
+    """
+
+    Q: Any
+    present: np.ndarray
+    Z: np.ndarray | None = None
+    rotation: np.ndarray | None = None
+    positions: np.ndarray | None = None
+    known: np.ndarray | None = None
+
+
+def check_size(numbers: float, what: str) -> None:
+    """Refuse an array before it is allocated."""
+    if numbers > MOST_NUMBERS:
+        raise InputError(f"{what} would need {numbers:,.0f} numbers; the limit is {MOST_NUMBERS:,}.")
+
+
+def spread_rows(values: np.ndarray, level: np.ndarray, levels: int) -> sparse.csr_array:
+    """(n, d·levels) from (d, n): row i has its d values in the columns j·levels + level[i]."""
+    d, n = values.shape
+    data, indices = np.empty((n, d)), np.empty((n, d), np.int32 if n * d < 2**31 else np.int64)
+    for j in range(d):
+        data[:, j], indices[:, j] = values[j], level + j * levels
+    starts = np.arange(0, n * d + 1, d, dtype=indices.dtype)
+    return sparse.csr_array((data.ravel(), indices.ravel(), starts), shape=(n, d * levels))
+
+
+def by_levels(Zs: list[sparse.csr_array], ds: list[int], level: np.ndarray, levels: int) -> Grouping:
+    """The QR decomposition of every level's rows of Z, by Gram–Schmidt on all levels at once."""
+    d = sum(ds)
+    check_size(d * d * levels, f"A term with {d:,} effects for each of its levels")
+    root = np.zeros((d, d, levels))
+    if len(Zs) == 1 and np.diff(Zs[0].indptr).max() <= 1:
+        # A row touches one column, so the columns are orthogonal already.
+        Z = Zs[0]
+        place = Z.indices if d == 1 else Z.indices % d * levels + Z.indices // d
+        norms = np.sqrt(np.bincount(place, Z.data**2, d * levels))
+        Q = sparse.csr_array(
+            (Z.data / np.where(norms > 0, norms, 1)[place], place, Z.indptr), (len(level), d * levels)
+        )
+        root[np.arange(d), np.arange(d)] = norms.reshape(d, levels)
+        return Grouping(Q, norms.reshape(d, levels) > 0, root)
+    columns = np.vstack([level_columns(Z, width).T for Z, width in zip(Zs, ds, strict=True)], dtype=float)
+    columns, level = np.ascontiguousarray(columns), level.astype(np.intp, copy=False)
+    for j, column in enumerate(columns):
+        for _ in range(2):
+            for i in range(j):
+                step = np.bincount(level, columns[i] * column, levels)
+                column -= columns[i] * step[level]
+                root[i, j] += step
+            left = np.bincount(level, column * column, levels)
+            whole = left + np.sum(root[:j, j] ** 2, axis=0)
+            independent = left > DEPENDENT**2 * whole
+            if not np.any(independent & (left < 1e-12 * whole)):
+                break
+        root[j, j] = np.sqrt(left) * independent
+        column *= (independent / np.sqrt(np.where(independent, left, 1)))[level]
+    return Grouping(spread_rows(columns, level, levels), np.einsum("iil->il", root) > 0, root)
+
+
+def _root(K: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    values, vectors = np.linalg.eigh(K)
+    return np.sqrt(np.where(values > 1e-14 * len(K) * values.max(initial=0), values, 0)), vectors
+
+
+def by_rotation(Z: sparse.csr_array, kernel: np.ndarray | None, levels: int) -> Grouping:
+    """Rotate a term of one effect a level, so that ZKZ' = Q diag(root²) Q' and K = rotation rotation'."""
+    n, size = Z.shape
+    rotation = np.zeros((size, size))
+    if kernel is None:
+        U, root, Vt = np.linalg.svd(Z.toarray(), full_matrices=size > n)
+        rotation = Vt.T
+    else:
+        norms = np.sqrt(np.bincount(Z.indices, Z.data**2, size))
+        seen, unseen = np.flatnonzero(norms > 0), np.flatnonzero(norms == 0)
+        norms, count = norms[seen], len(seen)
+        root, vectors = _root(kernel[np.ix_(seen, seen)] * np.outer(norms, norms))
+        check_size(n * levels, f"A kernel of {size:,} levels on {n:,} rows")
+        U = Z[:, seen] @ (vectors / norms[:, None])
+        shared = (kernel[np.ix_(unseen, seen)] * norms) @ vectors / np.where(root > 0, root, np.inf)
+        own, directions = _root(kernel[np.ix_(unseen, unseen)] - shared @ shared.T)
+        rotation[seen, :count] = vectors * root / norms[:, None]
+        rotation[unseen] = np.hstack([shared, directions * own])
+    padding = (0, levels - len(root))
+    present = np.arange(levels)[None] < len(root)
+    return Grouping(np.pad(U, ((0, 0), padding)), present, np.pad(root, padding)[None, None], rotation)
+
+
+def by_blocks(residual: Residual, block: np.ndarray, levels: int, rows: int) -> Grouping:
+    """Lay the rows of each block side by side, `rows` to a block, in the order of their positions."""
+    n = len(block)
+    check_size(rows * rows * levels, f"A residual with blocks of up to {rows:,} rows")
+    positions = np.zeros((n, 1)) if residual.positions is None else residual.positions
+    order = np.lexsort((*positions.T[::-1], block))
+    sizes = np.bincount(block, minlength=levels)
+    firsts = np.cumsum(sizes) - sizes
+    place = np.empty(n, np.intp)
+    place[order] = np.arange(n) - firsts[block[order]]
+    Q = sparse.csr_array((np.ones(n), place * levels + block, np.arange(n + 1)), shape=(n, rows * levels))
+    # Padding repeats a real position, at which the structure is sure to be defined.
+    at = np.repeat(positions[order[np.minimum(firsts, n - 1)]][:, None], rows, axis=1)
+    at[block, place] = positions
+    known = None if residual.known is None else (Q.T @ residual.known).reshape(rows, levels)
+    return Grouping(Q, np.arange(rows)[:, None] < sizes, positions=at, known=known)

@@ -1,0 +1,197 @@
+"""What the compiled programs are given: a static `Layout`, and `Data` and a `Response` as arguments.
+
+The effects are eliminated in this order:
+
+1. the *base*: L independent groups of t rows each. With R = σ²I these are the levels of the first tier,
+   each reduced to as many rows as it has effects; with a blocked R they are its blocks;
+2. the other *tiers*: terms whose levels nest, one in the next;
+3. the *core*: the crossed terms and X, as one dense system of c columns.
+
+Each stage sees the columns [a of the tiers above it | crossed terms | X | y].
+"""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from henderson.cov.base import Structure
+from henderson.mme.linalg import sum_by
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The structure of a model, without its data. Models that share it and their shapes share programs.
+
+    `tiers` lists the terms of each tier, and `crossed` the (term, levels) of the core. `p` is the rank
+    of X. In a `large` model the core's derivatives are taken without forming its matrix.
+    """
+
+    terms: tuple[Structure, ...]
+    residual: Structure | None
+    blocked: bool
+    tiers: tuple[tuple[int, ...], ...]
+    crossed: tuple[tuple[int, int], ...]
+    p: int
+    large: bool
+
+    @property
+    def parts(self) -> tuple[Structure, ...]:
+        """The owners of parameters, in the order of θ."""
+        return self.terms if self.residual is None else (*self.terms, self.residual)
+
+    @property
+    def slices(self) -> list[slice]:
+        """The parameters of each part."""
+        ends = np.cumsum([0, *(part.count for part in self.parts)]).tolist()
+        return [slice(*pair) for pair in itertools.pairwise(ends)]
+
+    @property
+    def count(self) -> int:
+        """k, the number of parameters."""
+        return sum(part.count for part in self.parts)
+
+    @property
+    def linear(self) -> bool:
+        """Whether G and R are linear in θ."""
+        return all(part.linear for part in self.parts)
+
+
+class TermData(NamedTuple):
+    """`positions` (1 or L, d, dims); `scale` (d, 1 or L) takes G to the scaled columns of Z."""
+
+    positions: Array
+    scale: Array
+    kernel: Array | None
+
+
+class Entries(NamedTuple):
+    """The E non-zero columns, `value` (t, E), that the crossed terms have in the base.
+
+    `left` and `right` list the pairs of entries that share a level, and `cell` their place in the upper
+    triangle of the flattened core.
+    """
+
+    level: Array
+    column: Array
+    value: Array
+    left: Array
+    right: Array
+    cell: Array
+
+
+class Base(NamedTuple):
+    """The base. Its L groups have one of P `pattern`s, `count` (P,) of each; without patterns P = L.
+
+    `columns` (t, m, L) lacks the crossed terms if they are in `entries`. `present` (t, P) tells rows from
+    padding. `Z` (t, d, P) belongs to the first tier; a blocked R has `positions` (P, t, dims) and
+    `known` (t, P) instead. `moments` (t, t, m, m, P) are the columns' cross-products by pattern.
+    """
+
+    columns: Array
+    present: Array
+    count: Array
+    pattern: Array | None = None
+    Z: Array | None = None
+    positions: Array | None = None
+    known: Array | None = None
+    entries: Entries | None = None
+    moments: Array | None = None
+
+
+class Data(NamedTuple):
+    """A model's cross-products. R is scaled by `unit`, so that the weights have a mean of 1.
+
+    `within` (c, c) and `strip` (a, a + c, levels of the next tier) are the cross-products of what the base
+    leaves of each column; that has `df` dimensions. `parents` maps each stage's levels to the next one's,
+    and `sizes` has an empty array (0, levels) for each tier, to carry its shape. `constants` are the
+    terms of −2 log-likelihood that are free of θ, for ML and for REML.
+    """
+
+    terms: tuple[TermData, ...]
+    base: Base | None
+    within: Array
+    strip: Array | None
+    parents: tuple[Array, ...]
+    sizes: tuple[Array, ...]
+    df: Array
+    unit: Array
+    constants: Array
+
+
+class Response(NamedTuple):
+    """The column that y adds to `Base.columns` (t, L), `Data.strip` (a, levels) and `Data.within` (c + 1,).
+
+    y is centred on its least-squares fit, with coefficients `shift` (p,). `variance` is its residual mean
+    square, and exactly 0 where X fits y to rounding.
+    """
+
+    base: Array | None
+    strip: Array | None
+    within: Array
+    shift: Array
+    variance: Array
+
+
+class Blocks(NamedTuple):
+    """The covariances: `G` (d, d, 1 or L) for each term, and `R`, a scalar or (t, t, P)."""
+
+    G: tuple[Array, ...]
+    R: Array
+
+
+def covariances(layout: Layout, data: Data, theta: Array) -> Blocks:
+    """θ → the blocks of G and R."""
+    slices, G = layout.slices, []
+    for structure, term, own in zip(layout.terms, data.terms, slices, strict=False):
+        if len(term.positions) == 1:
+            block = structure.whole(theta[own], term.positions[0])[:, :, None]
+        else:
+            block = jax.vmap(structure.covariance, (None, 0), 2)(theta[own], term.positions)
+        G.append(block * (term.scale[:, None] * term.scale))
+    if layout.residual is None:
+        return Blocks(tuple(G), data.unit)
+    if not layout.blocked:
+        return Blocks(tuple(G), data.unit * theta[-1])
+    assert data.base is not None
+    R = jax.vmap(layout.residual.covariance, (None, 0), 2)(theta[slices[-1]], data.base.positions)
+    return Blocks(tuple(G), data.unit * R * (data.base.present[:, None] * data.base.present))
+
+
+def attach(data: Data, response: Response) -> Data:
+    """The data with y as their last column."""
+
+    def widen(columns: Array, y: Array | None) -> Array:
+        assert y is not None
+        return jnp.concatenate([columns, y[:, None]], axis=1)
+
+    base, strip = data.base, data.strip
+    if base is not None:
+        B = widen(base.columns, response.base)
+        base = base._replace(columns=B)
+        if base.moments is not None and base.pattern is not None:
+            products = B[:, None, :, None] * B[None, :, None, :]
+            patterns = len(base.count)
+            pooled = (
+                products.sum(-1, keepdims=True) if patterns == 1 else sum_by(products, base.pattern, patterns)
+            )
+            base = base._replace(moments=pooled)
+    within = jnp.concatenate([widen(data.within, response.within[:-1]), response.within[None]])
+    return data._replace(
+        base=base, within=within, strip=None if strip is None else widen(strip, response.strip)
+    )
+
+
+def footprint(data: Data) -> int:
+    """About how many numbers one evaluation holds; it decides how many directions are taken at once."""
+    size = data.within.size + (0 if data.strip is None else data.strip.size)
+    if data.base is not None:
+        t, m, levels = data.base.columns.shape
+        size += t * (t + m) * levels + (0 if data.base.entries is None else t * data.base.entries.cell.size)
+    return max(size, 1)

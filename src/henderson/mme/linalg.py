@@ -1,0 +1,177 @@
+"""Linear algebra on stacks of blocks, (rows, columns, levels), with the level axis last.
+
+Small blocks are handled by elementwise arithmetic, which XLA fuses and vectorizes over the levels. Large
+ones go to LAPACK one at a time: batched LAPACK calls can deadlock in JAX 0.10.
+"""
+
+from __future__ import annotations
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_batching import sequential_vmap
+
+ELEMENTWISE_PRODUCT = 6
+ELEMENTWISE_INVERSE = 24
+
+
+def identity(size: int) -> np.ndarray:
+    """(size, size, 1)."""
+    return np.eye(size)[:, :, None]
+
+
+def transpose(A: Array) -> Array:
+    """Each block transposed."""
+    return jnp.swapaxes(A, 0, 1)
+
+
+def times(A: Array, B: Array) -> Array:
+    """A_l B_l for every level: (i, j, L) and (j, k, L) → (i, k, L). Either L may be 1."""
+    if A.shape[1] == 1:
+        return A * B
+    if A.shape[1] <= ELEMENTWISE_PRODUCT:
+        return jnp.sum(A[:, :, None] * B[None], axis=1)
+    return jnp.einsum("ijl,jkl->ikl", A, B)
+
+
+def inner(A: Array, B: Array) -> Array:
+    """Σ_l A_l' B_l: (t, i, L) and (t, j, L) → (i, j)."""
+    if min(A.shape[1], B.shape[1]) <= ELEMENTWISE_PRODUCT:
+        return jnp.sum(A[:, :, None] * B[:, None], axis=(0, 3))
+    return jnp.einsum("til,tjl->ij", A, B)
+
+
+def matmul(A: Array, B: Array) -> Array:
+    """A B for two plain matrices."""
+    return jnp.sum(A[:, :, None] * B[None], axis=1) if A.shape[1] <= ELEMENTWISE_PRODUCT else A @ B
+
+
+def block_diagonal(blocks: list[Array]) -> Array:
+    """The stack whose blocks have these on their diagonals."""
+    size, start, placed = sum(len(block) for block in blocks), 0, []
+    for block in blocks:
+        around = (start, size - start - len(block))
+        placed.append(jnp.pad(block, (around, around, (0, 0))) if len(blocks) > 1 else block)
+        start += len(block)
+    return sum(placed[1:], placed[0])
+
+
+def sum_by(values: Array, group: Array, groups: int) -> Array:
+    """The sums of (..., L) over the levels of each group: (..., groups)."""
+    return jnp.zeros((*values.shape[:-1], groups)).at[..., group].add(values, mode="promise_in_bounds")
+
+
+def take(values: Array, index: Array | None) -> Array:
+    """values[..., index], where a last axis of 1 serves every index and no index means all."""
+    if index is None or values.shape[-1] == 1:
+        return values
+    return jnp.asarray(values).at[..., index].get(mode="promise_in_bounds")
+
+
+def _gauss_jordan(A: Array, pivoting: bool) -> tuple[Array, Array]:
+    """Without pivoting the log-determinant is NaN unless the block is positive definite."""
+    size = len(A)
+    row = np.arange(size)[:, None, None]
+
+    def clear(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        M, logdet = state
+        top = M[j]
+        if pivoting:
+            largest = row == jnp.argmax(jnp.where(row[:, 0] >= j, jnp.abs(M[:, j]), -1), axis=0)
+            top, M = jnp.sum(jnp.where(largest, M, 0), axis=0), jnp.where(largest, top, M)
+        pivot = top[j]
+        M = jnp.where(row == j, top / pivot, M - M[:, j][:, None] * (top / pivot))
+        return M, logdet + jnp.log(jnp.abs(pivot) if pivoting else pivot)
+
+    M = jnp.concatenate([A, jnp.broadcast_to(identity(size), A.shape)], axis=1)
+    M, logdet = lax.fori_loop(0, size, clear, (M, jnp.zeros(A.shape[2])))
+    return M[:, size:], logdet
+
+
+@sequential_vmap
+def _lu(A: Array) -> tuple[Array, Array]:
+    factors = jax.scipy.linalg.lu_factor(A)
+    return jax.scipy.linalg.lu_solve(factors, jnp.eye(len(A))), jnp.sum(
+        jnp.log(jnp.abs(jnp.diag(factors[0])))
+    )
+
+
+@sequential_vmap
+def _cholesky(A: Array) -> tuple[Array, Array]:
+    root = jnp.linalg.cholesky(A)
+    return jax.scipy.linalg.cho_solve((root, True), jnp.eye(len(A))), 2 * jnp.sum(jnp.log(jnp.diag(root)))
+
+
+def factor(A: Array, definite: bool) -> tuple[Array, Array]:
+    """Each block's inverse and log |determinant|, as constants: no derivative passes through them.
+
+    `definite` blocks should be symmetric and positive definite; where one is not, the logarithm is NaN.
+    """
+    A, size = lax.stop_gradient(A), len(A)
+    if size == 0:
+        return A, jnp.zeros(A.shape[2])
+    if size <= 2:
+        determinant = A[0, 0] if size == 1 else A[0, 0] * A[1, 1] - A[0, 1] * A[1, 0]
+        adjugate = 1.0 if size == 1 else transpose(A[::-1, ::-1]) * (2 * identity(2) - 1)
+        signed = jnp.where(A[0, 0] > 0, determinant, jnp.nan) if definite else jnp.abs(determinant)
+        return adjugate / determinant[None, None], jnp.log(signed)
+    if size <= ELEMENTWISE_INVERSE:
+        return _gauss_jordan(A, pivoting=not definite)
+    routine = _cholesky if definite else _lu
+    if A.shape[2] == 1:
+        inverse, logdet = routine(A[:, :, 0])
+        return inverse[:, :, None], logdet[None]
+    inverse, logdet = lax.map(routine, jnp.moveaxis(A, 2, 0))
+    return jnp.moveaxis(inverse, 0, 2), logdet
+
+
+@jax.custom_jvp
+def _inverse(A: Array, value: Array) -> Array:
+    return value
+
+
+@_inverse.defjvp
+def _inverse_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    inverse = _inverse(*primals)
+    return inverse, -times(times(inverse, tangents[0]), inverse)
+
+
+@jax.custom_jvp
+def _logdet(A: Array, inverse: Array, value: Array) -> Array:
+    return value
+
+
+@_logdet.defjvp
+def _logdet_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    return _logdet(*primals), jnp.sum(transpose(primals[1]) * tangents[0], axis=(0, 1))
+
+
+def invert(A: Array, definite: bool = False) -> tuple[Array, Array]:
+    """`factor`, differentiable to any order through dA⁻¹ = −A⁻¹ dA A⁻¹ and d log|A| = tr(A⁻¹ dA)."""
+    value, logdet = factor(A, definite)
+    inverse = _inverse(A, value)
+    return inverse, _logdet(A, inverse, logdet)
+
+
+@jax.custom_jvp
+def stationary(x: Array) -> Array:
+    """Marks x as the point at which the function that it enters is stationary.
+
+    The first derivative of that function then skips x (the envelope theorem); higher ones do not.
+    """
+    return x
+
+
+stationary.defjvp(lambda primals, tangents: (primals[0], jnp.zeros_like(primals[0])))
+
+
+def eigh(A: Array) -> tuple[Array, Array]:
+    """The eigenvalues and eigenvectors of one symmetric matrix, in no particular order."""
+    if len(A) != 2:
+        return sequential_vmap(lambda A: tuple(jnp.linalg.eigh(A)))(A)
+    half, off = (A[1, 1] - A[0, 0]) / 2, A[0, 1]
+    radius = jnp.abs(half) + jnp.sqrt(half**2 + off**2)
+    tangent = jnp.where(half < 0, -off, off) / jnp.where(radius > 0, radius, 1)
+    rotation = (np.eye(2) + tangent * np.array([[0, 1], [-1, 0]])) / jnp.sqrt(1 + tangent**2)
+    return jnp.sum(A * np.eye(2), axis=0) + tangent * off * np.array([-1, 1]), rotation

@@ -1,0 +1,93 @@
+"""Reduce responses to their cross-products, by the same lines on the host and on a device."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import sparse
+
+from henderson.mme.layout import Response
+
+DENSE_NUMBERS = 100_000
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Triplets:
+    """A sparse matrix that multiplies JAX arrays."""
+
+    row: Array
+    column: Array
+    value: Array
+    shape: tuple[int, int] = field(metadata={"static": True})
+
+    @property
+    def T(self) -> Triplets:
+        """The transpose."""
+        return Triplets(self.column, self.row, self.value, self.shape[::-1])
+
+    def __matmul__(self, other: Array) -> Array:
+        terms = self.value[:, None] * jnp.asarray(other)[self.column]
+        return jax.ops.segment_sum(terms, self.row, self.shape[0])
+
+
+def for_device(matrix: Any) -> Any:
+    """A NumPy or SciPy matrix in the form that multiplies JAX arrays fastest."""
+    if not sparse.issparse(matrix):
+        return matrix
+    if np.prod(matrix.shape) <= max(DENSE_NUMBERS, 8 * matrix.nnz):
+        return matrix.toarray()
+    entries = matrix.tocoo()
+    return Triplets(entries.row, entries.col, entries.data, matrix.shape)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Rows:
+    """The n-row matrices that a response meets: the weighted, orthogonal `X`, the base's `Q`, the tiers
+    `above` it and the `crossed` terms. `t` and `a` are the heights of the base and of the strip.
+    """
+
+    offset: Any
+    root_weights: Any
+    X: Any
+    Q: Any
+    above: Any
+    crossed: Any
+    outside: Any
+    t: int = field(metadata={"static": True})
+    a: int = field(metadata={"static": True})
+
+    def for_device(self) -> Rows:
+        """The same rows without SciPy's matrices."""
+        return replace(
+            self, Q=for_device(self.Q), above=for_device(self.above), crossed=for_device(self.crossed)
+        )
+
+    def respond(self, Y: Any) -> Response:
+        """The responses in the columns of Y, (n, m); the response axis comes first in the result."""
+        xp = np if isinstance(Y, np.ndarray) else jnp
+        (n, p), m = self.X.shape, Y.shape[1]
+        Y = Y if self.offset is None else Y - self.offset[:, None]
+        Y = Y if self.root_weights is None else Y * self.root_weights[:, None]
+        total, shift = xp.einsum("nm,nm->m", Y, Y), 0
+        for _ in range(2):
+            step = self.X.T @ Y / n
+            Y, shift = Y - self.X @ step, shift + step
+        squares = xp.einsum("nm,nm->m", Y, Y)
+        variance = xp.where(squares > 1e-28 * total, squares / max(n - p, 1), 0)
+        base = strip = None
+        if self.Q is not None:
+            base = self.Q.T @ Y
+            Y, base = (Y - self.Q @ base) * self.outside, base.T.reshape(m, self.t, -1)
+        if self.above is not None:
+            strip = (self.above.T @ Y).T.reshape(m, self.a, -1)
+        within = [self.X.T @ Y, xp.einsum("nm,nm->m", Y, Y)[None]]
+        if self.crossed is not None:
+            within.insert(0, self.crossed.T @ Y)
+        return Response(base, strip, xp.concatenate(within).T, xp.transpose(shift), variance)

@@ -1,0 +1,116 @@
+"""Well-conditioned bases for X and for the columns of each term, and the way back from them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from henderson.cov.linear import Unstructured
+from henderson.design.arrays import Term
+
+ALIASED = 1e-10
+
+
+@dataclass(frozen=True, eq=False)
+class FixedBasis:
+    """X @ `basis` (p, rank) has orthogonal columns of mean square 1; the rows of `aliased` columns are 0.
+
+    A column is aliased if it depends on earlier ones. `null` (p, aliased) spans the null space of X.
+    """
+
+    basis: np.ndarray
+    aliased: np.ndarray
+    null: np.ndarray
+
+    @property
+    def logdet(self) -> float:
+        """log|X'V⁻¹X| of the columns that are not aliased, less that of the basis."""
+        return -2 * float(np.sum(np.log(np.abs(np.diag(self.basis[~self.aliased])))))
+
+    def estimable(self, K: np.ndarray) -> np.ndarray:
+        """Whether each row of K, (q, p), is a combination of the rows of X."""
+        return (abs(K @ self.null) <= 1e-8 * (abs(K) @ abs(self.null))).all(axis=1)
+
+
+def _triangle(X: np.ndarray, gram: np.ndarray, norms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """R with X / norms = QR, Q having a column for each one of X that is not aliased; and those that are."""
+    p = len(norms)
+    try:
+        R = np.linalg.cholesky(gram / np.outer(norms, norms)).T
+        if p == 0 or np.abs(np.linalg.inv(R)).max() < 1e3:
+            return R, np.zeros(p, bool)
+    except np.linalg.LinAlgError:
+        pass
+    small = np.linalg.qr(X / norms, mode="r")
+    Q, aliased, rank = np.zeros((min(small.shape), len(small))), np.ones(p, bool), 0
+    for j, column in enumerate(small.T):
+        for _ in range(2):
+            column = column - (Q[:rank] @ column) @ Q[:rank]
+        if np.linalg.norm(column) > ALIASED and rank < len(Q):
+            Q[rank], aliased[j], rank = column / np.linalg.norm(column), False, rank + 1
+    return Q[:rank] @ small, aliased
+
+
+def fixed_basis(X: np.ndarray) -> FixedBasis:
+    """The basis of X, (n, p)."""
+    n, p = X.shape
+    gram = X.T @ X
+    norms = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1))
+    R, aliased = _triangle(X, gram, norms)
+    inverse = np.linalg.inv(np.triu(R[:, ~aliased]))
+    basis, null = np.zeros((p, len(R))), np.zeros((p, p - len(R)))
+    basis[~aliased] = np.triu(inverse) * np.sqrt(n)
+    combination = inverse @ R[:, aliased]
+    noise = 1e-13 * np.abs(inverse).sum(axis=1, keepdims=True)
+    null[~aliased], null[aliased] = (
+        np.where(np.abs(combination) > noise, -combination, 0),
+        np.eye(null.shape[1]),
+    )
+    return FixedBasis(basis / norms[:, None], aliased, null / norms[:, None])
+
+
+@dataclass(frozen=True, eq=False)
+class TermBasis:
+    """A term's `Z` on the effects ũ, with u_l = `basis` ũ_l.
+
+    An unstructured G stays unstructured in any basis, so it is estimated as G̃, and θ = `to_theta` θ̃. Any
+    other keeps its θ, and G̃ = G ∘ scale scale'.
+    """
+
+    Z: sparse.csr_array
+    basis: np.ndarray
+    scale: np.ndarray
+    to_theta: np.ndarray | None = None
+
+
+def level_columns(Z: sparse.csr_array, d: int) -> np.ndarray:
+    """(n, d): what each row has in the d columns of its level."""
+    n = Z.shape[0]
+    if Z.nnz == n * d and Z.has_sorted_indices:
+        return Z.data.reshape(n, d)
+    return sparse.csr_array((Z.data, Z.indices % d, Z.indptr), shape=(n, d)).toarray()
+
+
+def term_basis(term: Term, root_weights: np.ndarray | None, mix: bool) -> TermBasis:
+    """The basis of a term, whose rows are weighted too. Its columns are combined only if `mix` allows."""
+    (n, width), d, Z = term.Z.shape, term.shape[1], term.Z
+    data = Z.data if root_weights is None else Z.data * np.repeat(root_weights, np.diff(Z.indptr))
+    Z = sparse.csr_array((data, Z.indices, Z.indptr), shape=Z.shape)
+    if mix and type(term.structure) is Unstructured and d > 1 and Z.nnz == n * d and term.level is not None:
+        columns = level_columns(Z, d)
+        own = fixed_basis(columns)
+        if not own.aliased.any():
+            mixed = sparse.csr_array(((columns @ own.basis).ravel(), Z.indices, Z.indptr), shape=(n, width))
+            rows, cols = np.tril_indices(d)
+            A, B = own.basis[rows], own.basis[cols]
+            to_theta = A[:, rows] * B[:, cols] + (rows != cols) * A[:, cols] * B[:, rows]
+            return TermBasis(mixed, own.basis, np.ones(d), to_theta)
+    column = Z.indices % d
+    squares = np.bincount(column, data**2, d) / np.maximum(np.bincount(column, data != 0, d), 1)
+    # Powers of two change no digit.
+    scale = 2.0 ** np.round(np.log2(np.where(squares > 0, squares, 1)) / 2)
+    if np.any(scale != 1):
+        Z = sparse.csr_array((data / scale[column], Z.indices, Z.indptr), shape=Z.shape)
+    return TermBasis(Z, np.diag(1 / scale), scale)

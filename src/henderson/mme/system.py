@@ -1,0 +1,257 @@
+"""A design made ready for the engine, with the maps between the engine's coordinates and the user's."""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+from scipy import sparse
+
+from henderson.design.arrays import Design
+from henderson.errors import InputError, NotEstimableError
+from henderson.mme import grouping as groupings
+from henderson.mme.layout import Data, Layout, Response, TermData
+from henderson.mme.mse import Scattered, Touched
+from henderson.mme.order import choose, parent_of
+from henderson.mme.products import bucket, core_bucket, cross_products, pad
+from henderson.mme.rows import Rows
+from henderson.mme.standardize import fixed_basis, level_columns, term_basis
+
+MOST_CORE_COLUMNS = 12_000
+LARGE_WORK = 10_000_000
+
+
+class System:
+    """The `layout`, `data` and `rows` of a design.
+
+    Sizes are padded to a few buckets, unless `exact` shapes are asked for, as they are for many responses.
+    The terms in `unmixed` keep their own θ; the others may be estimated as θ̃, with θ = `to_theta` θ̃.
+    """
+
+    def __init__(self, design: Design, exact: bool = False, unmixed: frozenset[int] = frozenset()) -> None:
+        self.design, self.exact = design, exact
+        residual, n = design.residual, len(design.y)
+        weights, block = residual.weights, residual.block
+        if residual.structure is None and residual.known is not None:
+            weights = 1 / residual.known
+        elif block is None and residual.known is not None:
+            block = np.arange(n)
+        unit = 1.0 if weights is None else 1 / float(np.mean(weights))
+        root_weights = None if weights is None else np.sqrt(weights * unit)
+
+        self.tiers = choose(design, block)
+        nested = {i for tier in self.tiers for i in tier.terms}
+        self.levels = {i: self._padded(tier.levels, tier.d) for tier in self.tiers for i in tier.terms}
+        self.crossed = [i for i in range(len(design.terms)) if i not in nested]
+        for i in self.crossed:
+            levels, d = design.terms[i].shape
+            self.levels[i] = levels if exact or d > 8 else core_bucket(levels)
+        self._check_core()
+
+        X = design.X if root_weights is None else design.X * root_weights[:, None]
+        self.fixed = fixed_basis(X)
+        X = X @ self.fixed.basis
+        p = X.shape[1]
+        self.bases = [term_basis(term, root_weights, i not in unmixed) for i, term in enumerate(design.terms)]
+        self.grouping = self._group(block)
+
+        upper = self.tiers if block is not None else self.tiers[1:]
+        above = [
+            level_columns(self.bases[i].Z, design.terms[i].shape[1]) for tier in upper for i in tier.terms
+        ]
+        a = sum(tier.d for tier in upper)
+        first = (np.asarray(upper[0].level), self.levels[upper[0].terms[0]]) if upper else None
+        crossed = self._crossed_columns()
+        columns = np.hstack([*above, X]) if above else X
+        base, within, strip, above_rows = cross_products(self.grouping, columns, a, first, crossed, exact)
+
+        t, used = (
+            (0, 0) if self.grouping is None else (len(self.grouping.present), self.grouping.present.sum())
+        )
+        Q = None if self.grouping is None else self.grouping.Q
+        self.rows = Rows(design.offset, root_weights, X, Q, above_rows, crossed, float(n > used), t, a)
+        constant = n * np.log(2 * np.pi) - (0 if root_weights is None else 2 * np.sum(np.log(root_weights)))
+        self.data = Data(
+            terms=tuple(self._term_data(i) for i in range(len(design.terms))),
+            base=base,
+            within=within,
+            strip=strip,
+            parents=self._parents(block),
+            sizes=tuple(np.zeros((0, self.levels[tier.terms[0]])) for tier in self.tiers),
+            df=np.float64(n - used),
+            unit=np.float64(unit),
+            constants=np.array([constant, constant - p * np.log(2 * np.pi) + self.fixed.logdet]),
+        )
+        layout = Layout(
+            terms=tuple(term.structure for term in design.terms),
+            residual=residual.structure,
+            blocked=block is not None,
+            tiers=tuple(tier.terms for tier in self.tiers),
+            crossed=tuple((i, self.levels[i]) for i in self.crossed),
+            p=p,
+            large=False,
+        )
+        work = len(within) ** 3 + (0 if strip is None else strip.size * len(within))
+        if base is not None:
+            m = base.columns.shape[1] + 1
+            work += base.columns.shape[2] * t * m * (t + m) + len(base.count) * t**3 // 8
+        self.layout = replace(layout, large=bool(work * layout.count > LARGE_WORK))
+
+    def _padded(self, levels: int, d: int) -> int:
+        return (
+            levels
+            if self.exact or (d > 8 and levels < 64)
+            else bucket(levels)
+            if d <= 8
+            else core_bucket(levels)
+        )
+
+    def _check_core(self) -> None:
+        terms = [self.design.terms[i] for i in self.crossed]
+        size = sum(term.Z.shape[1] for term in terms) + self.design.X.shape[1]
+        if size > MOST_CORE_COLUMNS:
+            names = "".join(f" and the {term.Z.shape[1]:,} effects of {term.name}" for term in terms)
+            raise InputError(
+                f"The dense part of this model has {size:,} columns: X{names}. "
+                f"The limit is {MOST_CORE_COLUMNS:,}; terms that are nested do not count towards it."
+            )
+
+    def _group(self, block: np.ndarray | None) -> groupings.Grouping | None:
+        if block is not None:
+            sizes = np.bincount(block)
+            rows = int(sizes.max())
+            return groupings.by_blocks(self.design.residual, block, self._padded(len(sizes), rows), rows)
+        if not self.tiers:
+            return None
+        tier = self.tiers[0]
+        Zs, levels = [self.bases[i].Z for i in tier.terms], self.levels[tier.terms[0]]
+        if tier.level is None:
+            return groupings.by_rotation(Zs[0], self.design.terms[tier.terms[0]].kernel, levels)
+        return groupings.by_levels(
+            Zs, [self.design.terms[i].shape[1] for i in tier.terms], tier.level, levels
+        )
+
+    def _crossed_columns(self) -> sparse.csr_array | None:
+        blocks = []
+        for i in self.crossed:
+            Z, width = self.bases[i].Z, self.levels[i] * self.design.terms[i].shape[1]
+            blocks.append(sparse.csr_array((Z.data, Z.indices, Z.indptr), shape=(Z.shape[0], width)))
+        return sparse.hstack(blocks, format="csr") if blocks else None
+
+    def _parents(self, block: np.ndarray | None) -> tuple[Any, ...]:
+        chain = [(tier.level, self.levels[tier.terms[0]]) for tier in self.tiers]
+        if block is not None and self.grouping is not None:
+            chain.insert(0, (block, self.grouping.present.shape[1]))
+        return tuple(parent_of(*inner, outer[0]) for inner, outer in itertools.pairwise(chain))
+
+    def _term_data(self, i: int) -> TermData:
+        term, levels = self.design.terms[i], self.levels[i]
+        positions, scale, kernel = term.positions, self.bases[i].scale[:, None], None
+        if len(positions) > 1:
+            positions = positions[np.minimum(np.arange(levels), len(positions) - 1)]
+        if term.present is not None:
+            scale = scale * pad(term.present.T, len(positions))
+        if term.kernel is not None and i in self.crossed:
+            kernel = pad(pad(term.kernel, levels), levels, axis=0)
+        return TermData(positions, scale, kernel)
+
+    @cached_property
+    def response(self) -> Response:
+        """The design's own y."""
+        return jax.tree.map(lambda part: part[0], self.rows.respond(self.design.y[:, None]))
+
+    def check_residual_freedom(self) -> None:
+        """Refuse a response that leaves nothing to estimate a variance from."""
+        n, name = len(self.design.y), self.design.response
+        if n <= self.layout.p:
+            raise NotEstimableError(
+                f"{n} rows and {self.layout.p} fixed effects leave no residual degrees of freedom."
+            )
+        if self.response.variance == 0 and self.design.residual.known is None:
+            raise NotEstimableError(f"The fixed effects fit {name} exactly, so no variance can be estimated.")
+
+    @cached_property
+    def to_theta(self) -> np.ndarray:
+        """(k, k)."""
+        matrix = np.eye(self.layout.count)
+        for basis, own in zip(self.bases, self.layout.slices, strict=False):
+            if basis.to_theta is not None:
+                matrix[own, own] = basis.to_theta
+        return matrix
+
+    @cached_property
+    def from_theta(self) -> np.ndarray:
+        """The inverse of `to_theta`."""
+        return np.linalg.inv(self.to_theta)
+
+    @property
+    def starts(self) -> list[int]:
+        """Where each tier and then the core begin in the solution, and where it ends."""
+        sizes = [tier.d * self.levels[tier.terms[0]] for tier in self.tiers]
+        return np.cumsum([0, *sizes, len(self.data.within)]).tolist()
+
+    @cached_property
+    def to_effects(self) -> sparse.csr_array:
+        """(p + r, length of the solution): (b, u) from the solution, once that has the response's shift."""
+        starts, places = self.starts, {}
+        for tier, start in zip(self.tiers, starts, strict=False):
+            for i in tier.terms:
+                levels, d = self.design.terms[i].shape
+                places[i] = start + np.arange(levels)[:, None] + self.levels[i] * np.arange(d)
+                start += d * self.levels[i]
+        start = starts[-2]
+        for i in self.crossed:
+            levels, d = self.design.terms[i].shape
+            places[i] = start + np.arange(levels * d).reshape(levels, d)
+            start += d * self.levels[i]
+
+        def placed(block: Any, columns: np.ndarray) -> sparse.csr_array:
+            block = sparse.csr_array(block)
+            return sparse.csr_array(
+                (block.data, columns[block.indices], block.indptr), (block.shape[0], starts[-1])
+            )
+
+        blocks = [placed(self.fixed.basis, np.arange(start, starts[-1]))]
+        for i, (term, basis) in enumerate(zip(self.design.terms, self.bases, strict=True)):
+            if self.grouping is not None and self.grouping.rotation is not None and i in self.tiers[0].terms:
+                own = self.grouping.rotation * basis.basis
+            else:
+                own = sparse.kron(
+                    sparse.eye_array(term.shape[0]), sparse.csr_array(basis.basis), format="csr"
+                )
+            blocks.append(placed(own if term.present is None else own[term.effects], places[i].ravel()))
+        return sparse.vstack(blocks, format="csr")
+
+    def scatter(self, functions: sparse.csr_array, least: int = 0) -> Scattered:
+        """Functions of the solution, one a row, as the pairs of function and level that they touch.
+
+        Every array is padded to `least` at least, so that the runs of a long list share a program.
+        """
+        starts, entries = self.starts, functions.tocoo()
+        parents = self.data.parents[1:] if self.layout.blocked else self.data.parents
+
+        def size(count: int) -> int:
+            return max(count, 1) if self.exact else bucket(max(count, least))
+
+        tiers: list[Touched] = []
+        handed = np.zeros(0, np.int64)
+        for i, tier in enumerate(self.tiers):
+            levels = self.levels[tier.terms[0]]
+            own = (entries.col >= starts[i]) & (entries.col < starts[i + 1])
+            effect, level = np.divmod(entries.col[own] - starts[i], levels)
+            keys = np.concatenate([handed, entries.row[own].astype(np.int64) * levels + level])
+            keys, pair = np.unique(keys, return_inverse=True)
+            value = np.zeros((tier.d, size(len(keys))))
+            value[effect, pair[len(handed) :]] = entries.data[own]
+            if tiers:
+                tiers[-1] = tiers[-1]._replace(up=pad(pair[: len(handed)], len(tiers[-1].level)))
+            function, level = np.divmod(keys, levels)
+            if i < len(parents):
+                handed = function * self.levels[self.tiers[i + 1].terms[0]] + parents[i][level]
+            function, level = pad(function, value.shape[1]), pad(level, value.shape[1])
+            tiers.append(Touched(level, function, function, value))
+        return Scattered(tuple(tiers), pad(functions[:, starts[-2] :].T.toarray(), size(functions.shape[0])))

@@ -1,0 +1,175 @@
+"""The mixed model equations as pure JAX functions of the user's θ."""
+
+from __future__ import annotations
+
+import itertools
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from henderson.design import Design
+from henderson.errors import HendersonError, InputError
+from henderson.inference.functions import check_shape, parse, widths
+from henderson.mme import mse as engine_mse
+from henderson.mme.derivatives import expand
+from henderson.mme.equations import Equations
+from henderson.mme.grouping import check_size
+from henderson.mme.layout import Data, Layout, Response, attach, covariances
+from henderson.mme.rows import for_device
+from henderson.mme.system import System
+
+
+def require_x64() -> None:
+    """Under an outer jit or grad, turning float64 on inside would silently round to float32."""
+    if not jax.config.jax_enable_x64:
+        raise HendersonError(
+            'This function needs float64. Run jax.config.update("jax_enable_x64", True) first.'
+        )
+
+
+def as_theta(design: Design, theta: Any) -> Array:
+    """θ as a float64 vector of the right length."""
+    require_x64()
+    theta, names = jnp.asarray(theta, float), design.parameter_names
+    if theta.shape != (len(names),):
+        raise InputError(
+            f"theta has the shape {theta.shape}; the model's {len(names)} parameters are {', '.join(names)}."
+        )
+    return theta
+
+
+def _equations(layout: Layout, data: Data, response: Response, theta: Array) -> Equations:
+    data = attach(data, response)
+    return Equations(layout, data, covariances(layout, data, theta))
+
+
+def _arguments(system: System, theta: Any) -> tuple[Layout, Data, Response, Array]:
+    return system.layout, system.data, system.response, system.from_theta @ as_theta(system.design, theta)
+
+
+@partial(jax.jit, static_argnums=(0, 4))
+def _loglik(layout: Layout, data: Data, response: Response, theta: Array, reml: bool) -> Array:
+    return _equations(layout, data, response, theta).loglik(reml)
+
+
+@partial(jax.jit, static_argnums=0)
+def _solve(layout: Layout, data: Data, response: Response, theta: Array, to_effects: Any) -> Array:
+    solution = _equations(layout, data, response, theta).solution()
+    return (to_effects @ solution.at[len(solution) - layout.p :].add(response.shift)[:, None])[:, 0]
+
+
+@partial(jax.jit, static_argnums=0)
+def _fixed_mse(layout: Layout, data: Data, response: Response, theta: Array, K: Array) -> Array:
+    return K @ _equations(layout, data, response, theta).fixed_covariance() @ K.T
+
+
+@partial(jax.jit, static_argnums=0)
+def _joint_mse(layout: Layout, data: Data, response: Response, theta: Array, Lambda: Array) -> Array:
+    return engine_mse.joint(_equations(layout, data, response, theta), Lambda)
+
+
+@partial(jax.jit, static_argnums=(0, 4))
+def _information(
+    layout: Layout, data: Data, response: Response, theta: Array, reml: bool
+) -> tuple[Array, Array]:
+    at = expand(layout, attach(data, response), theta, reml)
+    return at.expected, at.observed
+
+
+def loglik(system: System, theta: Any, reml: bool) -> Array:
+    """A scalar."""
+    return _loglik(*_arguments(system, theta), reml)
+
+
+def solve(system: System, theta: Any) -> tuple[Array, Array]:
+    """(b, u)."""
+    effects, p = _solve(*_arguments(system, theta), for_device(system.to_effects)), system.design.X.shape[1]
+    return effects[:p], effects[p:]
+
+
+def information(system: System, theta: Any, reml: bool, observed: bool) -> Array:
+    """(k, k)."""
+    return system.from_theta.T @ _information(*_arguments(system, theta), reml)[observed] @ system.from_theta
+
+
+def mse(system: System, theta: Any, functions: Any) -> Array:
+    """Λ'CΛ. Functions that are themselves traced cannot be refused, so those not estimable get NaN."""
+    arguments, p = _arguments(system, theta), system.design.X.shape[1]
+    if not isinstance(functions, jax.core.Tracer):
+        parsed = parse(system, functions)
+        matrix = parsed.in_engine(system)
+        return (
+            _fixed_mse(*arguments, matrix) if parsed.L is None else _joint_mse(*arguments, matrix.T.toarray())
+        )
+    matrix = jnp.atleast_2d(functions).astype(float)
+    check_shape(system.design, matrix.shape)
+    if matrix.shape[1] == p:
+        M = _fixed_mse(*arguments, matrix @ system.fixed.basis)
+    else:
+        M = _joint_mse(*arguments, for_device(system.to_effects.T) @ matrix.T)
+    estimable = system.fixed.estimable(matrix[:, :p])
+    return jnp.where(estimable[:, None] & estimable, M, jnp.nan)
+
+
+def C(system: System, theta: Any) -> Array:
+    """(p + r, p + r), with zeros in the rows and columns of the aliased columns of X."""
+    size, length = system.to_effects.shape
+    check_size(size * length, "The dense C")
+    return _joint_mse(*_arguments(system, theta), system.to_effects.T.toarray())
+
+
+def _slices(design: Design) -> list[slice]:
+    ends = np.cumsum([0, *(structure.count for _, structure, _ in design.parts)])
+    return [slice(start, stop) for start, stop in itertools.pairwise(ends)]
+
+
+def G(design: Design, theta: Any) -> Array:
+    """(r, r)."""
+    theta, (p, width), blocks = as_theta(design, theta), widths(design), [jnp.zeros((0, 0))]
+    check_size((width - p) ** 2, "The dense G")
+    for term, own in zip(design.terms, _slices(design), strict=False):
+        levels, d = term.shape
+        each = jax.vmap(term.structure.covariance, (None, 0))(theta[own], term.positions)
+        between = np.eye(levels) if term.kernel is None else term.kernel
+        block = (between[:, None, :, None] * each[:, :, None, :]).reshape(levels * d, levels * d)
+        blocks.append(block if term.present is None else block[np.ix_(term.effects, term.effects)])
+    return jax.scipy.linalg.block_diag(*blocks)
+
+
+def R(design: Design, theta: Any) -> Array:
+    """(n, n), with the weights and the known variances."""
+    theta, residual, n = as_theta(design, theta), design.residual, len(design.y)
+    check_size(n * n, "The dense R")
+    matrix = jnp.zeros((n, n)) if residual.known is None else jnp.diag(residual.known)
+    if residual.structure is None:
+        return matrix
+    if residual.block is None:
+        own = theta[-1] * jnp.eye(n)
+    else:
+        positions = np.zeros((n, 1)) if residual.positions is None else residual.positions
+        own = residual.structure.covariance(theta[_slices(design)[-1]], jnp.asarray(positions))
+        own = jnp.where(residual.block[:, None] == residual.block, own, 0)
+    return matrix + (
+        own if residual.weights is None else own / np.sqrt(np.outer(residual.weights, residual.weights))
+    )
+
+
+def H(design: Design, theta: Any) -> Array:
+    """[X Z]'R⁻¹[X Z] + diag(0, G⁻¹), as the paper writes it. The engine never forms it."""
+    theta, residual, (p, width) = as_theta(design, theta), design.residual, widths(design)
+    check_size(width * max(width, len(design.y)), "The dense H")
+    W = np.hstack([design.X, design.Z.toarray()])
+    if residual.block is not None:
+        products = W.T @ jnp.linalg.solve(R(design, theta), W)
+    else:
+        variance = (
+            0
+            if residual.structure is None
+            else theta[-1] / (1 if residual.weights is None else residual.weights)
+        )
+        products = W.T / (variance + (0 if residual.known is None else residual.known)) @ W
+    return products.at[p:, p:].add(jnp.linalg.inv(G(design, theta)))

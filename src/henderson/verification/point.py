@@ -75,7 +75,7 @@ class Point:
     def _default_functions(self) -> np.ndarray:
         """Up to three estimable mixtures of all effects: no term of a formula vanishes for these."""
         rng, (n, r) = np.random.default_rng(0), self.general.Z.shape
-        q = min(3, int(self.general._kept.sum()) + r)
+        q = min(3, max(1, int(np.count_nonzero(np.diag(self.general.C)))))
         K = rng.standard_normal((q, n)) @ self.general._weighted[:, : self.p]
         rows = np.hstack([K, rng.standard_normal((q, r)) / self.effects[self.p :]])
         for part in (slice(self.p), slice(self.p, None)):

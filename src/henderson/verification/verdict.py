@@ -34,7 +34,7 @@ class Row:
 def judge(row: Row, at: Point, tolerance: float) -> tuple[float, str, str]:
     """(relative error, verdict, note). A mismatch is a failure only if rounding cannot explain it."""
     try:
-        errors = {index: _largest(_difference(row, at, index)) for index in _indices(row, at.k)}
+        errors = {index: _error(row, at, index) for index in _indices(row, at.k)}
     except UndefinedError as reason:
         return np.nan, "skipped", str(reason)
     if not errors:
@@ -60,8 +60,13 @@ def _indices(row: Row, k: int) -> list[Index]:
     return list(product(range(k), repeat=row.quantity.order))
 
 
-def _difference(row: Row, at: Point, index: Index) -> np.ndarray:
-    """The formula less the reference, in the units of each entry, over the size of the reference."""
+def _error(row: Row, at: Point, index: Index) -> float:
+    difference, size = _compare(row, at, index)
+    return _largest(difference) / max(size, _FLOOR)
+
+
+def _compare(row: Row, at: Point, index: Index) -> tuple[np.ndarray, float]:
+    """The formula less the reference, and the size of the reference, in the units of each entry."""
     quantity = row.quantity
     arguments = [at.general if row.general else at.paper, *(getattr(at, name) for name in quantity.takes)]
     expected = np.asarray(quantity.value(at, *index))
@@ -78,7 +83,7 @@ def _difference(row: Row, at: Point, index: Index) -> np.ndarray:
                 f"it returned {value.dtype} of shape {value.shape}."
             )
         unit = quantity.unit(at, *index)
-        return (value - expected) / unit / max(_largest(expected / unit), _FLOOR)
+        return (value - expected) / unit, _largest(expected / unit)
 
 
 def _largest(values: np.ndarray) -> float:
@@ -87,11 +92,11 @@ def _largest(values: np.ndarray) -> float:
 
 def _persists(row: Row, at: Point, index: Index) -> bool:
     """Whether the mismatch stays the same at the neighbours, where every rounding error is drawn anew."""
-    here = _difference(row, at, index)
+    here = _compare(row, at, index)[0]
     if not np.isfinite(here).all():
         return True
     try:
-        change = max(_largest(_difference(row, near, index) - here) for near in at.neighbours)
+        change = max(_largest(_compare(row, near, index)[0] - here) for near in at.neighbours)
     except InputError:
         return False
     return change < _largest(here) / 100

@@ -17,7 +17,7 @@ MISPRINTS = ["C^(i,j,k): operator D", "CC_ij: general", "adjusted_mse: explicit"
 
 
 def matrices(seed, terms):
-    rng, n = np.random.default_rng(seed), 24
+    rng, n = np.random.default_rng(seed), 30
     X = np.column_stack([np.ones(n), rng.normal(size=n)])
     levels = [np.append(np.arange(size), rng.integers(size, size=n - size)) for size in (5, 4, 3)[:terms]]
     return rng.normal(3, 2, n), X, [np.eye(level.max() + 1)[rng.permutation(level)] for level in levels]
@@ -126,8 +126,8 @@ def test_no_false_verdict_at_an_extreme_ratio_of_variances(ratio):
 
 def test_a_misprint_that_makes_no_difference_is_inconclusive():
     y, X, _ = matrices(0, 1)
-    Z = np.eye(4)[np.arange(24) // 6]
-    balanced = hd.Model(y, np.column_stack([X[:, 0], np.arange(24) % 2]), [Z])
+    Z = np.eye(5)[np.arange(30) // 6]
+    balanced = hd.Model(y, np.column_stack([X[:, 0], np.arange(30) % 2]), [Z])
     table = hd.verify(balanced, THETA, functions=[[0, 1]])
     assert table.verdict["adjusted_mse: explicit, as printed"] == "inconclusive"
     assert not table.unexpected.any()
@@ -144,14 +144,13 @@ def test_aliased_columns():
 @pytest.mark.parametrize(
     ("formula", "options", "theta", "linear"),
     [
-        ("y ~ x + (1 | g)", {"residual": "ar1(t | g)"}, [1.3, 0.6, 0.4], False),
-        ("y ~ x + (x | g)", {"weights": "w"}, [1.3, 0.2, 0.8, 0.7], True),
-        ("y ~ x + (1 | row)", {"known_variance": "w"}, [0.6], True),
+        ("y ~ x + (1 | g)", {"residual": "ar1(t | g)", "weights": "w"}, [1.3, 0.6, 0.4], False),
+        ("y ~ x + (x | g)", {"known_variance": "w"}, [1.3, 0.2, 0.8], True),
     ],
 )
 def test_other_models_are_checked_through_the_operators(formula, options, theta, linear):
     rng, row = np.random.default_rng(5), np.arange(24)
-    data = pd.DataFrame({"row": row, "g": row // 4, "t": row % 4, "w": rng.uniform(0.5, 2, 24)})
+    data = pd.DataFrame({"g": row // 4, "t": row % 4, "w": rng.uniform(0.5, 2, 24)})
     data[["x", "y"]] = rng.normal(size=(24, 2))
     table = hd.verify(hd.Model.from_formula(formula, data.drop([2, 7]), **options), theta)
     assert (table.verdict[table.expected == "pass"] == "pass").all()
@@ -181,6 +180,8 @@ def test_a_large_model_is_refused_with_the_limit():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
+        ({"model": None}, "takes a Model"),
+        ({"formulas": {"C": lambda m: np.linalg.inv(m.X)}}, "could not be computed"),
         ({"theta": [1.0]}, "parameters are"),
         ({"theta": [-1.0, 1.0]}, "G is not positive semi-definite"),
         ({"theta": [1.0, 0.0]}, "R is not positive definite"),
@@ -196,4 +197,4 @@ def test_a_large_model_is_refused_with_the_limit():
 )
 def test_bad_input(arguments, message):
     with pytest.raises(hd.InputError, match=message):
-        hd.verify(one_way(), **{"theta": THETA, **arguments})
+        hd.verify(**{"model": one_way(), "theta": THETA, **arguments})

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
 
 import jax
 import pandas as pd
@@ -12,12 +11,10 @@ from numpy.typing import ArrayLike
 
 from henderson.closed_form.arguments import as_array
 from henderson.errors import InputError
+from henderson.model import Model
 from henderson.verification.point import Point
 from henderson.verification.rows import Formula, own_rows, paper_rows
 from henderson.verification.verdict import judge
-
-if TYPE_CHECKING:
-    from henderson.model import Model
 
 
 def verify(
@@ -43,6 +40,8 @@ def verify(
     unexpected  whether the verdict is the opposite of the expected one
     note        the reason, or the indices at which a formula is wrong
     """
+    if not isinstance(model, Model):
+        raise InputError(f"verify takes a Model, such as fit.model; got {type(model).__name__}.")
     values, names = as_array("theta", theta, 1), list(model.parameter_names)
     if len(values) != len(names):
         raise InputError(f"theta has {len(values)} values; the model's parameters are {names}.")

@@ -76,6 +76,8 @@ def _compare(row: Row, at: Point, index: Index) -> tuple[np.ndarray, float]:
         try:
             value = np.asarray(row.formula(*arguments, *index))
         except np.linalg.LinAlgError as error:
+            if at.general._invertible and row.own:
+                raise InputError(f"The formula '{row.name}' could not be computed: {error}.") from error
             raise UndefinedError(f"The formula has no value at this theta: {error}.") from error
         if value.dtype.kind not in "fiu" or value.shape != expected.shape:
             raise InputError(

@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from henderson.estimation import diagnose, uncertainty
+from henderson.errors import HendersonWarning, InputError, NotEstimableError
+from henderson.estimation import diagnose, first_order, fixed_point, minqe, uncertainty
+from henderson.estimation.minqe import Minqe
 from henderson.estimation.problem import Outcome, Problem
-from henderson.inference.methods import one_of
 
 METHODS = ("reml", "ml", "minqe-i", "minqe-ui")
+ALGORITHMS = ("newton", "fixed-point", "lbfgs")
 
 
 class Estimate(NamedTuple):
@@ -23,17 +25,68 @@ class Estimate(NamedTuple):
     outcome: Outcome
     warnings: tuple[str, ...]
     history: np.ndarray | None = None
-    minqe: Any = None
+    minqe: Minqe | None = None
+
+    @property
+    def admissible(self) -> bool:
+        """Whether θ̂ is a model to infer from. Only a MINQE can fail to be."""
+        return self.minqe is None or (not self.minqe.negative and bool(np.isfinite(self.outcome.loglik)))
+
+    def check_solution(self) -> None:
+        """Refuse b and u where they do not exist."""
+        if self.minqe is not None and not np.isfinite(self.outcome.loglik):
+            raise NotEstimableError(
+                "The covariance of y is not positive definite at this MINQE, so b and u do not exist. "
+                'Fit with method="reml".'
+            )
+
+    def check_inference(self) -> None:
+        """Refuse standard errors and tests where they do not exist."""
+        if self.minqe is not None and self.minqe.negative:
+            raise NotEstimableError(
+                f"{minqe.outside(self.minqe)} Standard errors and tests need a valid covariance: fit with "
+                'method="reml", or hold that variance at 0 with fixed=.'
+            )
+        self.check_solution()
 
     def root(self, information: str) -> np.ndarray:
-        """A root of Σ, in the engine's θ."""
-        return uncertainty.root(self.problem, self.outcome, information)
+        """A root of Σ, in the engine's θ. A MINQE has a covariance of its own, whatever the information."""
+        self.check_inference()
+        if self.minqe is None or self.problem.held.all():
+            return uncertainty.root(self.problem, self.outcome, information)
+        return minqe.root(self.minqe)
+
+
+def _check(method: str, algorithm: Any) -> None:
+    named = isinstance(algorithm, str)
+    optimizer = all(callable(getattr(algorithm, part, None)) for part in ("init", "update"))
+    if not (algorithm in ALGORITHMS if named else optimizer):
+        raise InputError(
+            f"algorithm is {algorithm!r}; it must be one of {', '.join(map(repr, ALGORITHMS))}, "
+            "or an optax optimizer such as optax.adam(0.1)."
+        )
+    if method.startswith("minqe") and algorithm != "newton":
+        raise InputError(f"method={method!r} solves one linear system, so it takes no algorithm.")
 
 
 def estimate(problem: Problem, method: str, algorithm: Any) -> Estimate:
     """Estimate θ, and warn of what the user must know."""
-    one_of("algorithm", algorithm, ("newton",))
-    outcome = problem.solve()
-    found = diagnose.remarks(problem, outcome)
+    _check(method, algorithm)
+    history = equations = None
+    if method.startswith("minqe"):
+        outcome, equations = minqe.solve(problem)
+    elif algorithm == "fixed-point":
+        outcome, history = fixed_point.solve(problem)
+    elif algorithm == "newton" or problem.held.all():
+        outcome = problem.solve()
+    else:
+        outcome = first_order.solve(problem, algorithm)
+    if equations is None:
+        found = diagnose.remarks(problem, outcome)
+    else:
+        # With the identity for its information, a MINQE is left to say itself what it cannot identify.
+        at = outcome.point.expansion._replace(expected=outcome.jacobian)
+        found = diagnose.remarks(problem, outcome._replace(point=outcome.point._replace(expansion=at)))
+        found += [(text, HendersonWarning) for text in minqe.remarks(equations, outcome)]
     diagnose.warn(found)
-    return Estimate(problem, outcome, tuple(text for text, _ in found))
+    return Estimate(problem, outcome, tuple(text for text, _ in found), history, equations)

@@ -1,0 +1,71 @@
+"""What is left of a model at a θ that may lie outside the parameter space, as a MINQE may."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from henderson.mme.compiled import program
+from henderson.mme.equations import Equations
+from henderson.mme.layout import Blocks, Data, Layout, Response, attach, covariances
+from henderson.mme.system import System
+
+MOST_STRIDES = 500
+
+_covariances = program(covariances)
+
+
+def _stack(block: Any) -> np.ndarray:
+    """(levels, d, d)."""
+    return np.moveaxis(np.atleast_3d(block), 2, 0)
+
+
+def negative(system: System, theta: np.ndarray) -> tuple[str, ...]:
+    """At the engine's θ: the variances below 0, and the covariances of any other indefinite matrix."""
+    design, blocks = system.design, _covariances(system.layout, system.data, theta)
+    variance = np.array([parameter.lower == 0 for parameter in design.parameters], bool)
+    # A variance that is 0 for the user comes back from the engine's θ with rounding.
+    outside = variance & (system.to_theta @ theta < -1e-14 * (np.abs(system.to_theta) @ np.abs(theta)))
+    for own, block in zip(system.layout.slices, (*blocks.G, blocks.R), strict=False):
+        values = np.linalg.eigvalsh(_stack(block))
+        if not outside[own].any() and values.min() < -1e-12 * values.max():
+            outside[own] = ~variance[own]
+    return tuple(name for name, one in zip(design.parameter_names, outside, strict=True) if one)
+
+
+def _absolute(block: Any) -> np.ndarray:
+    values, vectors = np.linalg.eigh(_stack(block))
+    return np.einsum("lij,lj,lkj->ikl", vectors, np.abs(values), vectors).reshape(np.shape(block))
+
+
+@program
+def _curvature(layout: Layout, data: Data, response: Response, near: Blocks, far: Blocks, s: Array) -> Array:
+    """tr(V⁻¹V̇V⁻¹V̇) at the share s of the way from `near` to `far`."""
+
+    def logdet(s: Array) -> Array:
+        blocks = jax.tree.map(lambda a, b: a + s * (b - a), near, far)
+        return Equations(layout, attach(data, response), blocks).logdet(False)
+
+    return jnp.abs(jax.jacfwd(jax.jacfwd(logdet))(s))
+
+
+def definite(system: System, theta: np.ndarray) -> bool:
+    """Whether V is positive definite at the engine's θ.
+
+    A determinant does not tell, since negative eigenvalues may pair up. But from a definite V, a stride
+    along V̇ shorter than tr(V⁻¹V̇V⁻¹V̇)^-½ stays definite, so walk to θ from the absolute value of each block.
+    """
+    far = _covariances(system.layout, system.data, theta)
+    near, s = jax.tree.map(_absolute, far), np.float64(0)
+    for _ in range(MOST_STRIDES):
+        curvature = _curvature(system.layout, system.data, system.response, near, far, s)
+        if not curvature < 1e16:
+            return False
+        s = s + 0.9 / np.sqrt(max(curvature, 0.5))
+        if s >= 1:
+            return True
+    return False

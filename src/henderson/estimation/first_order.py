@@ -1,0 +1,175 @@
+"""Maximize the likelihood with an optax optimizer, which sees only values and gradients.
+
+The optimizer moves in coordinates without bounds: a square root for a variance, an angle for a parameter
+between two bounds, and a Cholesky factor for an unstructured matrix. It runs in rounds. Each round starts
+it afresh, with the coordinates rescaled so that their curvatures and the distance left are all about 1.
+So one learning rate serves every model, and a constant one still converges.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from henderson.estimation import ends, feasible
+from henderson.estimation.feasible import Box
+from henderson.estimation.newton import Plan
+from henderson.estimation.problem import Outcome, Problem
+from henderson.mme.compiled import program
+from henderson.mme.equations import Equations
+from henderson.mme.layout import Data, Layout, Response, attach, covariances
+
+MOST_ROUNDS, STEPS_A_ROUND, IDLE_STEPS = 30, 500, 3
+# Closer than this decrement, the gain is lost in the rounding of the likelihood.
+DECREMENT = 1e-12
+
+
+class Chart(NamedTuple):
+    """Unbounded coordinates z for the search's x, whose entries have about the `size` (k,)."""
+
+    layout: Layout
+    box: Box
+    size: Array
+
+    def _sides(self) -> tuple[Array, Array, Array, Array]:
+        """Whether there is a bound, that bound, the signed unit inwards, and the root of the way across."""
+        below, above = jnp.isfinite(self.box.lower), jnp.isfinite(self.box.upper)
+        bound = jnp.where(below, self.box.lower, jnp.where(above, self.box.upper, 0))
+        width = jnp.sqrt((self.box.upper - self.box.lower) / self.size)
+        return below | above, bound, jnp.where(above & ~below, -self.size, self.size), width
+
+    def x(self, z: Array) -> Array:
+        """The feasible point at z."""
+        bounded, bound, unit, width = self._sides()
+        period = jnp.where(jnp.isfinite(width) & (width > 0), width, 1)
+        root = jnp.where(jnp.isfinite(width), period * jnp.sin(z / period) * (width > 0), z)
+        x = bound + unit * jnp.where(bounded, root**2, z)
+        for own, size in feasible.cones(self.layout):
+            lower = np.tril_indices(size)
+            L = jnp.zeros((size, size)).at[lower].set(z[own])
+            x = x.at[own].set((L @ L.T)[lower] * self.size[own])
+        return x
+
+    def z(self, x: Array, inset: Array) -> Array:
+        """The inverse of `x`, kept `inset` (k,) sizes from each bound, where z would be stationary."""
+        bounded, bound, unit, width = self._sides()
+        way = (x - bound) / unit
+        root = jnp.sqrt(jnp.maximum(jnp.clip(way, inset, width**2 - inset), 0))
+        angle = jnp.where(width > 0, width * jnp.arcsin(jnp.minimum(root / width, 1)), 0)
+        z = jnp.where(bounded, jnp.where(jnp.isfinite(width), angle, root), way)
+        for own, size in feasible.cones(self.layout):
+            lower = np.tril_indices(size)
+            matrix = jnp.zeros((size, size)).at[lower].set(way[own] + inset[own] * np.equal(*lower))
+            z = z.at[own].set(jnp.linalg.cholesky(matrix + jnp.tril(matrix, -1).T)[lower])
+        return z
+
+
+class Anchor(NamedTuple):
+    """Where a round begins. `gain` is about twice the log-likelihood that is left."""
+
+    x: Array
+    gradient: Array
+    information: Array
+    size: Array
+    gain: Array
+
+
+class Progress(NamedTuple):
+    """The last point `w` that was kept, the `update` to try from it, and the `best` point, at `least`."""
+
+    w: Array
+    value: Array
+    update: Array
+    state: Any
+    best: Array
+    least: Array
+    steps: Array
+    idle: Array
+
+
+def _coordinates(layout: Layout, box: Box, anchor: Anchor) -> Callable[[Array], Array]:
+    """w → x, with w = 0 at the anchor and a curvature of about `gain` in each entry of w."""
+    chart = Chart(layout, box, feasible.symmetric_scale(layout, anchor.size))
+    error = jnp.minimum(1, 1 / (chart.size * jnp.sqrt(jnp.abs(jnp.diag(anchor.information)))))
+    z = chart.z(anchor.x, jnp.maximum(0.01 * jnp.minimum(anchor.gain, 1) * error, 1e-14))
+    J = jax.jacfwd(chart.x)(z)
+    bend = jnp.diag(jax.hessian(lambda z: anchor.gradient @ chart.x(z))(z))
+    curvature = jnp.abs(jnp.sum(J * (anchor.information @ J), axis=0)) + jnp.abs(bend)
+    scale = jnp.sqrt(anchor.gain / jnp.maximum(curvature, anchor.gain))
+    return lambda w: chart.x(z + scale * w)
+
+
+@program
+def _round(how: tuple[Plan, Any], data: Data, response: Response, box: Box, anchor: Anchor) -> Array:
+    """The best x of one round."""
+    import optax
+
+    (plan, optimizer), data = how, attach(data, response)
+    optimizer = optax.lbfgs() if optimizer == "lbfgs" else optax.with_extra_args_support(optimizer)
+    layout, to_x = plan.layout, _coordinates(plan.layout, box, anchor)
+
+    @jax.jit
+    def loss(w: Array) -> Array:
+        blocks = covariances(layout, data, to_x(w))
+        value = -Equations(layout, data, blocks).loglik(plan.reml) / anchor.gain
+        valid = jnp.isfinite(value) & feasible.semidefinite(layout, lax.stop_gradient(blocks))
+        return jnp.where(valid, value, jnp.inf)
+
+    def advance(last: Progress) -> Progress:
+        w = last.w + last.update
+        value, gradient = jax.value_and_grad(loss)(w)
+
+        def keep() -> Progress:
+            update, state = optimizer.update(
+                gradient, last.state, w, value=value, grad=gradient, value_fn=loss
+            )
+            idle = jnp.where(jnp.abs(value - last.value) <= 1e-15 * jnp.abs(value), last.idle + 1, 0)
+            idle = jnp.where(gradient @ gradient * anchor.gain < DECREMENT / 100, IDLE_STEPS, idle)
+            best = jnp.where(value <= last.least, w, last.best)
+            return Progress(w, value, update, state, best, jnp.minimum(value, last.least), last.steps, idle)
+
+        def halve() -> Progress:
+            hopeless = ~jnp.isfinite(last.value + jnp.sum(last.update))
+            return last._replace(update=last.update / 2, idle=last.idle + hopeless)
+
+        return lax.cond(jnp.isfinite(value + jnp.sum(gradient)), keep, halve)._replace(steps=last.steps + 1)
+
+    w, infinity, zero = jnp.zeros(layout.count), jnp.full((), np.inf, float), jnp.zeros((), int)
+    first = Progress(w, infinity, w, optimizer.init(w), w, infinity, zero, zero)
+    end = lax.while_loop(lambda now: (now.steps < STEPS_A_ROUND) & (now.idle < IDLE_STEPS), advance, first)
+    return to_x(end.best)
+
+
+def _descend(problem: Problem, optimizer: Any, start: np.ndarray) -> Outcome:
+    system, box = problem.system, problem.search.box
+    typical = box.size * problem.variance(system.response) ** box.power
+    outcome = problem.assess(start)
+    for _ in range(MOST_ROUNDS):
+        x, at, decrement = outcome.point.x, outcome.point.expansion, outcome.point.decrement
+        if decrement < DECREMENT or not np.isfinite(outcome.loglik):
+            break
+        gain = np.fmin(decrement, len(system.design.y))
+        anchor = Anchor(x, at.gradient, at.expected, np.maximum(np.abs(x), typical), gain)
+        after = problem.assess(_round((problem.plan, optimizer), system.data, system.response, box, anchor))
+        if not after.loglik > outcome.loglik:
+            break
+        outcome = after
+    return ends.settle(problem, outcome)
+
+
+def solve(problem: Problem, optimizer: Any) -> Outcome:
+    """The outcome of "lbfgs" or of an optax optimizer. It tries further starts where Newton's method would."""
+    first, *others = ends.starts(problem)
+    best = _descend(problem, optimizer, first)
+    for start in others:
+        if best.converged and best.point.margin.min(initial=np.inf) > problem.search.doubt:
+            break
+        other = _descend(problem, optimizer, start)
+        lead = 1e-8 if best.converged else -1e-6 if other.converged else 0
+        best = other if other.loglik > best.loglik + lead else best
+    return best

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
@@ -15,12 +15,13 @@ from henderson.design.table import listing
 from henderson.errors import InputError
 from henderson.estimation import diagnose
 from henderson.estimation.algorithms import Estimate
-from henderson.inference import derived, methods, predict
+from henderson.inference import anova, derived, means, methods, predict
 from henderson.inference.estimator import Estimator
 from henderson.inference.functions import Functions, parse
 from henderson.inference.methods import METHODS, Method, one_of
 from henderson.inference.region import Region
 from henderson.inference.wald import Test
+from henderson.report.summary import summary
 
 if TYPE_CHECKING:
     from henderson.model import Model
@@ -62,7 +63,11 @@ class Fit:
         raise AttributeError("A fit cannot be changed.")
 
     def __repr__(self) -> str:
-        return f"<Fit of {self.model._design.formula or 'y = Xb + Zu + e'} by {self.method.upper()}: loglik {self.loglik:.4f}>"
+        formula = self.model._design.formula or "y = Xb + Zu + e"
+        return f"<Fit of {formula} by {self.method.upper()}: loglik {self.loglik:.4f}>"
+
+    def _repr_html_(self) -> str:
+        return summary(self, None, 0.95)._repr_html_()
 
     @cached_property
     def _estimator(self) -> Estimator:
@@ -109,6 +114,21 @@ class Fit:
         return float(self._estimate.outcome.loglik)
 
     @property
+    def _parameter_count(self) -> int:
+        problem = self._estimate.problem
+        return problem.system.layout.p + int(np.sum(~problem.held))
+
+    @property
+    def aic(self) -> float:
+        """−2 loglik + 2k. As in lme4, k is the rank of X plus the estimated part of θ, under REML too."""
+        return -2 * self.loglik + 2 * self._parameter_count
+
+    @property
+    def bic(self) -> float:
+        """−2 loglik + k log n."""
+        return -2 * self.loglik + float(np.log(self.nobs)) * self._parameter_count
+
+    @property
     def nobs(self) -> int:
         """The number of rows used."""
         return len(self.model._design.y)
@@ -144,6 +164,10 @@ class Fit:
         """The equations behind a MINQE; None after any other method."""
         return self._estimate.minqe
 
+    def summary(self, ddf: str | None = None, level: float = 0.95) -> str:
+        """The whole fit as text, which shows as tables in a notebook."""
+        return summary(self, ddf, level)
+
     def coefficients(self, ddf: str | None = None, level: float = 0.95) -> pd.DataFrame:
         """The table of b. An aliased column has NaN, and the others are those of the model without it."""
         names = list(self.model._design.fixed_names)
@@ -159,8 +183,9 @@ class Fit:
         design = self.model._design
         terms = [each.name for each in design.terms]
         if not terms or (term is not None and term not in terms):
+            named = "" if term is None else f" {term!r}"
             raise InputError(
-                f"The model has no random term{'' if term is None else f' {term!r}'}. Its terms are {listing(terms) or 'none'}."
+                f"The model has no random term{named}. Its terms are {listing(terms) or 'none'}."
             )
         ends = np.cumsum([0, *(len(each.effects) for each in design.terms)])
         own = slice(None) if term is None else slice(*ends[terms.index(term) :][:2])
@@ -188,6 +213,47 @@ class Fit:
     def region(self, functions: Any, ddf: str | None = None, level: float = 0.95) -> Region:
         """The confidence or prediction ellipsoid of the functions."""
         return self._estimator.region(parse(self._estimator.system, functions), self._ddf(ddf), level)
+
+    def anova(self, type: int = 3, ddf: str | None = None) -> pd.DataFrame:
+        """The F test of each fixed term, the same under any contrasts: F, num_df, den_df and p.
+
+        Type 1 tests a term after those before it, type 2 after all that do not contain it, and type 3 after
+        all others, with equal weights on the cells.
+        """
+        return anova.anova(self._estimator, type, self._ddf(ddf))
+
+    def means(
+        self,
+        factor: str | Sequence[str],
+        by: str | Sequence[str] | None = None,
+        ddf: str | None = None,
+        level: float = 0.95,
+        *,
+        at: Mapping[str, Any] | None = None,
+    ) -> pd.DataFrame:
+        """The table of the estimated marginal means of a factor, or of several, within each level of `by`.
+
+        The other factors are averaged with equal weights, and covariates are at their means, unless `at`
+        gives them values. A mean that is not estimable is NaN, with a warning.
+        """
+        return means.means(self._estimator, factor, by, at, self._ddf(ddf), level)
+
+    def pairwise(
+        self,
+        factor: str | Sequence[str],
+        by: str | Sequence[str] | None = None,
+        ddf: str | None = None,
+        level: float = 0.95,
+        *,
+        at: Mapping[str, Any] | None = None,
+        adjust: str | None = "tukey",
+    ) -> pd.DataFrame:
+        """The table of the differences between those `means`, within each level of `by`.
+
+        `adjust` is "tukey", "holm", "bonferroni" or "none". It applies to p and to the intervals; Holm's
+        intervals are Bonferroni's.
+        """
+        return means.pairwise(self._estimator, factor, by, at, adjust, self._ddf(ddf), level)
 
     def predict(
         self,

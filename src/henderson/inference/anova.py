@@ -1,0 +1,145 @@
+"""The hypotheses of types I, II and III, and their tests.
+
+They are defined as in SAS, on a matrix W that has a column for every cell of every term, so the user's
+contrasts play no part. Fai–Cornelius df depend on the basis of a hypothesis too: it is the one that lmerTest
+takes under treatment contrasts.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from henderson.design import Design
+from henderson.design.coding import Coding
+from henderson.design.rows import combine
+from henderson.design.table import listing
+from henderson.errors import HendersonWarning, InputError
+from henderson.inference.estimator import Estimator
+from henderson.inference.functions import Functions
+from henderson.inference.methods import Method
+from henderson.mme.standardize import ALIASED
+
+
+class Effect(NamedTuple):
+    """A term of X, with its `columns` of W in an orthonormal basis of X, (rank, cells)."""
+
+    name: str
+    factors: frozenset[str]
+    covariates: frozenset[str]
+    columns: np.ndarray
+
+    def contains(self, other: Effect) -> bool:
+        """Whether it has the other's covariates and no more, and all its factors and more."""
+        return self.covariates == other.covariates and self.factors > other.factors
+
+
+def formula_coding(design: Design, what: str) -> Coding:
+    """The coding of a model that has one."""
+    if design.coding is None:
+        raise InputError(f"{what} needs the terms of a formula. With matrices, use test() and estimate().")
+    return design.coding
+
+
+def _cells(
+    n: int, codes: dict[str, np.ndarray], reduced: set[str], numbers: list[np.ndarray]
+) -> sparse.csc_array:
+    """A term's columns of W. Those that treatment contrasts keep come first, the first factor fastest."""
+    reference = np.any([np.zeros(n, bool), *(codes[name] == 0 for name in reduced)], axis=0)
+    cell = combine([reference.astype(np.intp), *reversed(codes.values())])[0]
+    products = [np.ones(n)]
+    for values in numbers:
+        products = [product * column for column in values.T for product in products]
+    return sparse.hstack([sparse.csc_array((product, (np.arange(n), cell))) for product in products], "csc")
+
+
+def _effects(coding: Coding, Q: np.ndarray, values: dict[str, np.ndarray]) -> list[Effect] | None:
+    """The terms, for `values` that are codes (n,) or numbers (n, k). None if W spans more than Q."""
+    effects: list[Effect] = []
+    for term in coding.fixed_terms:
+        codes = {name: values[name] for name in term.variables if values[name].ndim == 1}
+        factors, covariates = frozenset(codes), frozenset(term.variables) - set(codes)
+        margins = [effect.factors for effect in effects if effect.covariates == covariates]
+        reduced = {name for name in factors if any(factors - {name} <= margin for margin in margins)}
+        W = _cells(len(Q), codes, reduced, [values[name] for name in term.variables if name in covariates])
+        columns = (W.T @ Q).T
+        if np.any(np.sum(columns**2, axis=0) < (1 - 1e-9) * W.power(2).sum(axis=0)):
+            return None
+        effects.append(Effect(term.name, factors, covariates, columns))
+    return effects
+
+
+def _terms(coding: Coding, Q: np.ndarray) -> list[Effect]:
+    """The terms of X. Truth values are a factor, unless X lacks a margin that a factor would bring."""
+    rows = coding._rows(coding.frame, coding.fixed.atoms, {}, check=False) if coding.fixed.atoms else None
+    values, truths = {}, {}
+    for name, variable in coding.fixed.variables.items():
+        assert rows is not None
+        values[name] = variable.read(rows)
+        if rows.evaluate(variable.atom)[0].values.dtype == bool:
+            truths[name] = values[name][:, 0].astype(np.intp)
+    for reading in (values | truths, values):
+        if (effects := _effects(coding, Q, reading)) is not None:
+            return effects
+    raise InputError("anova needs contrasts that span all the levels of each factor. Use test() instead.")
+
+
+def _beyond(known: np.ndarray, effects: Iterable[Effect]) -> tuple[np.ndarray, np.ndarray]:
+    """Orthonormal rows for what the effects add to the rows `known`, and the columns that added them."""
+    rank, size = known.shape
+    basis, kept = np.vstack([known, np.zeros((size - rank, size))]), []
+    for column in (column for effect in effects for column in effect.columns.T):
+        rest = column
+        for _ in range(2):
+            rest = rest - (basis[:rank] @ rest) @ basis[:rank]
+        if rank < size and np.linalg.norm(rest) > ALIASED * np.linalg.norm(column):
+            basis[rank], rank = rest / np.linalg.norm(rest), rank + 1
+            kept.append(column)
+    return basis[len(known) : rank], np.reshape(kept, (len(kept), size)).T
+
+
+def hypothesis(effects: list[Effect], number: int, type: int) -> np.ndarray:
+    """The functions of Q'Xb, one a row, that are 0 if the term has no effect."""
+    term = effects[number]
+    containing = [effect for effect in effects if effect.contains(term)]
+    others = [effect for effect in effects if effect is not term and not effect.contains(term)]
+    before = _beyond(np.zeros((0, len(term.columns))), effects[:number] if type == 1 else others)[0]
+    own, kept = _beyond(before, [term])
+    triangle = own @ kept
+    if type == 1 or (type == 2 and containing):
+        return own / np.diag(triangle)[:, None]
+    if containing:
+        # Type III: the coefficients on W are orthogonal to those of the terms that contain this one.
+        higher = _beyond(np.vstack([before, own]), containing)[0]
+        W = np.hstack([effect.columns for effect in containing])
+        orthonormal, R = np.linalg.qr((higher @ W).T)
+        own = own - own @ W @ orthonormal @ np.linalg.solve(R.T, higher)
+    return np.linalg.solve(np.triu(triangle), own)
+
+
+def anova(estimator: Estimator, type: int, method: Method) -> pd.DataFrame:
+    """The F test of each term but the intercept."""
+    if isinstance(type, bool) or type not in (1, 2, 3):
+        raise InputError(f"type is {type!r}; it must be 1, 2 or 3.")
+    system = estimator.system
+    X, coding = system.design.X, formula_coding(system.design, "anova")
+    Q = np.linalg.qr(X[:, ~system.fixed.aliased])[0]
+    effects, R = _terms(coding, Q), Q.T @ X
+    tested = [i for i, effect in enumerate(effects) if effect.factors or effect.covariates]
+    rows = {}
+    for i in tested:
+        K = hypothesis(effects, i, type if len(tested) > 1 else 1) @ R
+        test = estimator.test(Functions(range(len(K)), K), 0, method) if len(K) else None
+        rows[effects[i].name] = (
+            (test.F, test.num_df, test.den_df, test.p) if test else (np.nan, 0, np.nan, np.nan)
+        )
+    table = pd.DataFrame(list(rows.values()), index=list(rows), columns=["F", "num_df", "den_df", "p"])
+    if len(empty := table.index[table["num_df"] == 0]):
+        message = f"There is no type {type} test of {listing(empty)}: other terms span the same columns."
+        warnings.warn(message, HendersonWarning, stacklevel=3)
+    return table

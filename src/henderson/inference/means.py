@@ -1,0 +1,117 @@
+"""Estimated marginal means, and their pairwise differences."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from henderson.design import limits
+from henderson.design.table import listing
+from henderson.errors import HendersonWarning, InputError, NotEstimableError
+from henderson.inference import multiplicity
+from henderson.inference.estimator import Estimator
+from henderson.inference.functions import Functions
+from henderson.inference.grid import Grid, Margins
+from henderson.inference.methods import Method, one_of
+
+Names = str | Sequence[str]
+
+
+def _names(grid: Grid, given: Names | None) -> list[str]:
+    if isinstance(given, str):
+        whole = given in grid.values or given in grid.coding.fixed.variables
+        given = [given] if whole else [part.strip() for part in given.split(":")]
+    if not pd.api.types.is_list_like(given) and given is not None:
+        raise InputError(f"A factor is given by its name, and several by a list of names, not by {given!r}.")
+    return [grid.known(name) for name in ([] if given is None else given)]
+
+
+def _margins(estimator: Estimator, factor: Names, by: Names | None, at: Any) -> tuple[Margins, list[str]]:
+    """The means, with the columns of `by` first; and those columns."""
+    grid = Grid(estimator.system.design, at)
+    factors, groups = _names(grid, factor), _names(grid, by)
+    names = groups + factors
+    if not factors or len(set(names)) < len(names):
+        raise InputError("Name at least one factor, and none twice in factor and by.")
+    parents = dict.fromkeys(p for name in names for p in grid.parents.get(name, []) if p not in names)
+    return grid.margins([*groups, *parents, *factors]), groups
+
+
+def _labels(cells: pd.DataFrame) -> list[str]:
+    return [":".join(map(str, cell)) for cell in cells.itertuples(index=False)]
+
+
+def _table(
+    estimator: Estimator, rows: pd.DataFrame, K: np.ndarray, offset: np.ndarray, method: Method, level: float
+) -> pd.DataFrame:
+    """The table of Kb + offset, indexed by `rows`, with NaN for what is not estimable."""
+    estimable = estimator.system.fixed.estimable(K)
+    message = (
+        f"The data do not determine {listing(_labels(rows[~estimable]))} of {':'.join(rows.columns)}: "
+        "a cell that it averages over is empty, or a term is aliased."
+    )
+    if not estimable.any():
+        raise NotEstimableError(message)
+    if not estimable.all():
+        warnings.warn(f"{message} Those rows are NaN.", HendersonWarning, stacklevel=4)
+    chosen = np.flatnonzero(estimable)
+    columns = estimator.table(Functions(chosen, K[chosen]), method, level, offset=offset[chosen])
+    index = pd.MultiIndex.from_frame(rows) if rows.shape[1] > 1 else pd.Index(rows.iloc[:, 0])
+    return pd.DataFrame(columns, index=chosen).reindex(range(len(K))).set_axis(index)
+
+
+def means(
+    estimator: Estimator,
+    factor: Names,
+    by: Names | None,
+    at: Mapping[str, Any] | None,
+    method: Method,
+    level: float,
+) -> pd.DataFrame:
+    """The table of the marginal means."""
+    return _table(estimator, *_margins(estimator, factor, by, at)[0], method, level)
+
+
+def pairwise(
+    estimator: Estimator,
+    factor: Names,
+    by: Names | None,
+    at: Mapping[str, Any] | None,
+    adjust: str | None,
+    method: Method,
+    level: float,
+) -> pd.DataFrame:
+    """The table of each mean less each later one. Each level of `by` is a family of its own."""
+    adjust = one_of("adjust", "none" if adjust is None else adjust, multiplicity.ADJUSTMENTS)
+    (cells, K, offset), groups = _margins(estimator, factor, by, at)
+    family = (
+        cells.groupby(groups, sort=False, observed=True).ngroup().to_numpy()
+        if groups
+        else np.zeros(len(K), int)
+    )
+    sizes = np.bincount(family)
+    limits.check_matrix("the pairwise differences", int(np.sum(sizes * (sizes - 1) // 2)), K.shape[1])
+    first, second = np.hstack(
+        [np.flatnonzero(family == i)[np.array(np.triu_indices(size, 1))] for i, size in enumerate(sizes)]
+    )
+    if not len(first):
+        raise InputError(
+            f"There is only one mean of {factor!r} to compare. Give a covariate its values in at."
+        )
+    labels = _labels(cells.drop(columns=groups))
+    rows = cells[groups].iloc[first].reset_index(drop=True)
+    pairs = [f"{labels[i]} - {labels[j]}" for i, j in zip(first, second, strict=True)]
+    rows[":".join(cells.columns[len(groups) :])] = pairs
+    # What two means share must cancel exactly, or its rounding error would count as not estimable.
+    difference = np.where(np.isclose(K[first], K[second], rtol=1e-13, atol=0), 0, K[first] - K[second])
+    table = _table(estimator, rows, difference, offset[first] - offset[second], method, level)
+    for i in range(len(sizes)):
+        own = (family[first] == i) & table["estimate"].notna().to_numpy()
+        if own.any():
+            count = len({*first[own], *second[own]})
+            table.loc[own] = multiplicity.adjusted(table[own], adjust, count, level).to_numpy()
+    return table

@@ -1,0 +1,140 @@
+"""The summary of a fit, in the order of lme4's."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from henderson.cov.base import Axis, Structure
+from henderson.cov.linear import Diagonal, Identity, Unstructured
+from henderson.errors import HendersonWarning, NotEstimableError
+from henderson.inference.methods import Method, check_level
+from henderson.report.document import Document, Section
+
+if TYPE_CHECKING:
+    from henderson.fit import Fit
+
+
+def _numbers(values: Iterable[float], digits: int = 4) -> list[str]:
+    """A column with its decimal points in line, unless its numbers differ too much in size for that."""
+    column = np.array(list(values), float)
+    sizes = np.abs(column[np.isfinite(column) & (column != 0)])
+    if not len(sizes) or sizes.min() < max(1e-4, 1e-5 * sizes.max()) or sizes.max() >= 1e9:
+        return ["" if np.isnan(value) else f"{value:.{digits + 1}g}" for value in column]
+    decimals = max(0, digits - 1 - int(np.floor(np.log10(sizes.min()))))
+    return ["" if np.isnan(value) else f"{value:.{decimals}f}" for value in column]
+
+
+def _heading(fit: Fit, method: Method) -> Section:
+    design = fit.model._design
+    dropped = f" ({fit.dropped:,} dropped for a missing value or a zero weight)" if fit.dropped else ""
+    groups = dict.fromkeys(f"{term.name} {len(term.levels):,}" for term in design.terms)
+    given = {
+        "weights": design.residual.weights,
+        "offset": design.offset,
+        "known variances": design.residual.known,
+    }
+    criterion = {"reml": "REML criterion", "ml": "deviance"}.get(fit.method)
+    rows = {
+        "Formula": design.formula or "y = Xb + Zu + e",
+        "With": ", ".join(name for name, values in given.items() if values is not None),
+        "Inference": f"{method.name} df, {fit.information} information",
+        "Rows": f"{fit.nobs:,}{dropped}",
+        "Groups": ", ".join(groups),
+        "Likelihood": f"log-likelihood {fit.loglik:.2f}, {criterion} {-2 * fit.loglik:.2f}"
+        if criterion
+        else "",
+        "Criteria": f"AIC {fit.aic:.2f}, BIC {fit.bic:.2f}" if criterion else "",
+    }
+    title = f"Linear mixed model fit by {fit.method.upper()}{'' if fit.converged else ' (NOT CONVERGED)'}"
+    return Section(title, [[f"{name}:", text] for name, text in rows.items() if text], labels=2)
+
+
+def _parts(fit: Fit) -> Iterator[tuple[str, Structure, tuple[Axis, ...], slice]]:
+    """Each term and the residual, with its run of θ."""
+    start = 0
+    for name, structure, axes in fit.model._design.parts:
+        yield name, structure, axes, slice(start, start + structure.count)
+        start += structure.count
+
+
+@np.errstate(invalid="ignore", divide="ignore")
+def _covariances(fit: Fit) -> list[Section]:
+    """Variances, with their correlations; then the parameters of every other structure."""
+    design = fit.model._design
+    labels, variances, correlations, others = [], [], [], []
+    for name, structure, axes, own in _parts(fit):
+        theta = fit.theta[own]
+        if not isinstance(structure, Identity | Diagonal | Unstructured):
+            others += [[name, p.name, f"{v:.5g}"] for p, v in zip(design.parameters[own], theta, strict=True)]
+            continue
+        names, G = list(axes[0].labels) if axes else [""], np.diag(theta)
+        if isinstance(structure, Unstructured):
+            G = np.zeros((structure.size,) * 2)
+            G[np.tril_indices(structure.size)] = theta
+        elif isinstance(structure, Identity) and len(names) > 1:
+            names = [f"each of {len(names)}"]
+        sd = np.sqrt(np.diag(G))
+        for i, column in enumerate(names):
+            labels.append([name if i == 0 else "", column])
+            variances.append(G[i, i])
+            row = G[i, :i] / (sd[i] * sd[:i]) if isinstance(structure, Unstructured) else []
+            correlations.append([f"{r:.2f}" if np.isfinite(r) else "." for r in row])
+    columns = zip(labels, _numbers(variances), _numbers(np.sqrt(variances)), correlations, strict=True)
+    header = ["Group", "Name", "Variance", "Std.Dev.", *(["Corr."] if any(correlations) else [])]
+    return [
+        Section("Random effects", [[*label, v, sd, *row] for label, v, sd, row in columns], header, 2),
+        Section("Covariance parameters", others, ["Group", "Name", "Estimate"], 2),
+    ]
+
+
+def _coefficients(fit: Fit, ddf: str | None, level: float) -> tuple[Section, list[str]]:
+    """The table, and what must be said about it."""
+    names = fit.model._design.fixed_names
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", HendersonWarning)
+            table = fit.coefficients(ddf, level)
+    except NotEstimableError as error:
+        rows = [[name, estimate] for name, estimate in zip(names, _numbers(fit.b), strict=True)]
+        return Section("Fixed effects", rows, ["", "Estimate"]), [f"There are no tests. {error}"]
+    shown = np.reshape(_numbers(table[["estimate", "se", "lower", "upper"]].to_numpy().ravel()), (-1, 4))
+    rows = [
+        [name, "aliased"]
+        if name in fit.aliased
+        else [name, estimate, se, f"{df:.1f}", f"{t:.2f}", f"{p:.3g}" if p else "<1e-300", lower, upper]
+        for name, (estimate, se, lower, upper), (df, t, p) in zip(
+            names, shown.tolist(), table[["df", "t", "p"]].to_numpy(), strict=True
+        )
+    ]
+    header = ["", "Estimate", "Std.Error", "df", "t", "p", f"{50 - 50 * level:g}%", f"{50 + 50 * level:g}%"]
+    return Section("Fixed effects", rows, header), [str(warning.message) for warning in caught]
+
+
+def _notes(fit: Fit) -> Iterator[str]:
+    names, estimate = np.array(fit.model.parameter_names, object), fit._estimate
+    yield from estimate.warnings
+    if not fit.converged and not any("converge" in text for text in estimate.warnings):
+        yield "The fit did not converge. Its estimates and tests are not to be trusted."
+    for name, structure, _, own in _parts(fit):
+        if len(on_bound := names[own][estimate.outcome.on_bound[own]]):
+            matrix = isinstance(structure, Unstructured) and structure.size > 1
+            cause = (
+                f"the covariance matrix of {name} is singular"
+                if matrix
+                else f"{', '.join(on_bound)} is on a bound"
+            )
+            yield f"Boundary fit: {cause}."
+    if held := estimate.problem.fixed:
+        yield f"Held, not estimated: {', '.join(f'{names[i]} = {value:g}' for i, value in held.items())}."
+
+
+def summary(fit: Fit, ddf: str | None, level: float) -> Document:
+    """The model, its covariance parameters, its coefficients, and all that a reader must know of them."""
+    heading = _heading(fit, fit._ddf(ddf))
+    coefficients, remarks = _coefficients(fit, ddf, check_level(level))
+    notes = Section("Notes", [[note] for note in dict.fromkeys([*_notes(fit), *remarks])])
+    return Document.of([heading, *_covariances(fit), coefficients, notes])

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 from jax import Array
 from scipy import sparse
@@ -18,6 +19,7 @@ from henderson.inference.methods import one_of
 from henderson.mme.system import System
 
 if TYPE_CHECKING:
+    from henderson.batch import Fits
     from henderson.cov import Custom
 
 LIKELIHOODS = ("reml", "ml")
@@ -94,10 +96,13 @@ class Model:
             self._systems[exact, unmixed] = System(self._design, exact, unmixed)
         return self._systems[exact, unmixed]
 
-    def _problem(self, reml: bool, start: Any, fixed: Any, exact: bool = False) -> Problem:
+    def _problem(
+        self, reml: bool, start: Any, fixed: Any, exact: bool = False, *, identified: bool = True
+    ) -> Problem:
         design = self._design
         start, fixed = options.by_number(design, "start", start), options.by_number(design, "fixed", fixed)
-        check_identifiable(design, {design.parameter_names[i] for i in fixed})
+        if identified:
+            check_identifiable(design, {design.parameter_names[i] for i in fixed})
         return Problem(self._system(exact, options.unmixed_terms(design, start, fixed)), reml, start, fixed)
 
     def __repr__(self) -> str:
@@ -176,12 +181,57 @@ class Model:
         whole θ or {name: value}, and `fixed` holds the parameters that it names.
         """
         one_of("information", information, INFORMATION)
-        problem = self._problem(
-            one_of("method", method, algorithms.METHODS) in ("reml", "minqe-ui"), start, fixed
-        )
+        reml = one_of("method", method, algorithms.METHODS) in ("reml", "minqe-ui")
+        problem = self._problem(reml, start, fixed, identified=method in LIKELIHOODS)
         if not problem.held.all():
             problem.system.check_residual_freedom()
         return Fit(self, algorithms.estimate(problem, method, algorithm), method, information)
+
+    def fit_many(
+        self,
+        Y: Any,
+        method: str = "reml",
+        information: str = "expected",
+        *,
+        start: Any = None,
+        fixed: Mapping[str, float] | None = None,
+        chunk: int | None = None,
+        device: Any = None,
+        client: Any = None,
+        progress: bool | None = None,
+    ) -> Fits:
+        """Fit each column of Y in place of y, by "reml" or "ml".
+
+        Y is an array of NumPy, JAX or Dask, a memory map or a frame, with a row for each row of the data or
+        for each row used. A response with NaN is fitted on its own rows. `chunk` responses are read at a
+        time. `device` is a JAX device, a list of them or a platform's name, and `client` a Dask client.
+        `progress` forces a bar on or off; by default long runs have one on a terminal and in a notebook.
+        """
+        from henderson.batch import Fits
+        from henderson.repeated import job, responses, run
+
+        design, reml = self._design, one_of("method", method, LIKELIHOODS) == "reml"
+        observed = one_of("information", information, INFORMATION) == "observed"
+        given = options.by_number(design, "start", start), options.by_number(design, "fixed", fixed)
+        work = job.Job(design, reml, observed, *given, device, self._systems)
+        done = run.Run.of(work, responses.read(design, Y), chunk, client, progress)
+        done.warn("responses", "Their results are NaN; see .status.")
+        return Fits(self, done, method, information)
+
+    def fit_theta(
+        self, y: Any, method: str = "reml", *, start: Any = None, fixed: Mapping[str, float] | None = None
+    ) -> Array:
+        """θ̂ for the response y, as a pure JAX function of y: it works under jit, vmap, grad and jacfwd.
+
+        Its derivatives are those of the optimum; what is on a bound stays there. It needs float64. If y is
+        constant or not finite, or the search does not converge, θ̂ and its derivatives are NaN.
+        """
+        from henderson.repeated.implicit import fit_theta
+
+        pure.require_x64()
+        with jax.ensure_compile_time_eval():
+            problem = self._problem(one_of("method", method, LIKELIHOODS) == "reml", start, fixed, exact=True)
+        return fit_theta(problem, y)
 
 
 def fit(

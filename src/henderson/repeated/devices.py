@@ -1,0 +1,133 @@
+"""Run the engine's functions on many responses: in batches of a fixed shape, sharded over the devices."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+
+from henderson.errors import InputError
+from henderson.mme.compiled import program
+from henderson.repeated.lanes import lanewise
+
+# The most lanes, and the most numbers in all of them. A CPU is fastest while they stay in its cache.
+CPU_LANES, CPU_NUMBERS = 128, 100_000
+ACCELERATOR_LANES, ACCELERATOR_NUMBERS = 8192, 8_000_000
+
+_single = functools.cache(program)
+
+
+def choose(device: Any) -> tuple[Any, ...]:
+    """From a device, a list of them or a platform's name; by default JAX's default device, or all it has."""
+    device = jax.config.jax_default_device if device is None else device
+    if device is None or isinstance(device, str):
+        try:
+            return tuple(jax.local_devices(backend=device))
+        except RuntimeError:
+            raise InputError(f"JAX has no {device!r} device here; it has {jax.local_devices()}.") from None
+    devices = tuple(device) if isinstance(device, Sequence) else (device,)
+    if not devices or not all(isinstance(each, jax.Device) for each in devices):
+        raise InputError(f"device is {device!r}; it must be one of jax.devices(), a list of them, or 'gpu'.")
+    return tuple(dict.fromkeys(devices))
+
+
+def power_of_two(most: float) -> int:
+    """The largest that is at most `most`, and at least 1."""
+    return 2 ** int(np.log2(max(most, 1)))
+
+
+def take(tree: Any, index: Any) -> Any:
+    """Some of the responses."""
+    return jax.tree.map(lambda part: part[index], tree)
+
+
+def join(trees: Sequence[Any]) -> Any:
+    """The responses of all."""
+    return trees[0] if len(trees) == 1 else jax.tree.map(lambda *parts: np.concatenate(parts), *trees)
+
+
+def lanes_last(tree: Any) -> Any:
+    """With the axis of responses moved from first to last."""
+    return jax.tree.map(lambda part: jnp.moveaxis(part, 0, -1), tree)
+
+
+def lanes_first(tree: Any) -> Any:
+    """The inverse of `lanes_last`."""
+    return jax.tree.map(lambda part: jnp.moveaxis(part, -1, 0), tree)
+
+
+@functools.cache
+def compiled(fn: Callable[..., Any], devices: tuple[Any, ...]) -> Any:
+    """`fn(static, shared, batch, real)` under jit. Each device gets a share of the last two arguments."""
+    if len(devices) == 1:
+        return jax.jit(fn, static_argnums=0)
+    mesh, whole, split = Mesh(np.array(devices), ("responses",)), PartitionSpec(), PartitionSpec("responses")
+
+    def sharded(static: Any, *arguments: Any) -> Any:
+        own = functools.partial(fn, static)
+        specs = (whole, split, split)
+        return jax.shard_map(own, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)(*arguments)
+
+    return jax.jit(sharded, static_argnums=0)
+
+
+class Each(NamedTuple):
+    """Marks an argument that has a leading axis of responses."""
+
+    values: Any
+
+
+def _merge(shared: Sequence[Any], own: Sequence[Any]) -> list[Any]:
+    return [a if b is None else b for a, b in zip(shared, own, strict=True)]
+
+
+def mapped(static: tuple[Callable[..., Any], Any], shared: Any, batch: Any, _: Any) -> Any:
+    """A function of the engine and its static argument, applied to each response of a batch."""
+    fn, first = static
+    return lanes_first(lanewise(lambda own: fn(first, *_merge(shared, own)), lanes_last(batch)))
+
+
+class Runner(NamedTuple):
+    """Unless `batched`, responses go one at a time through the programs of a single fit.
+
+    No shape depends on the number of responses, so neither does a result, and nothing is compiled twice.
+    """
+
+    devices: tuple[Any, ...]
+    batched: bool = True
+
+    def lanes(self, size: int) -> int:
+        """How many evaluations of `size` numbers each a device takes at once."""
+        if self.devices[0].platform == "cpu":
+            return power_of_two(min(CPU_LANES, CPU_NUMBERS / size))
+        return power_of_two(min(ACCELERATOR_LANES, ACCELERATOR_NUMBERS / size))
+
+    def run(self, fn: Callable[..., Any], static: Any, shared: Any, responses: Any, width: int) -> Any:
+        """`compiled(fn)` on all `responses`, `width` to a device. `real` tells them from the padding."""
+        count, shards, results = len(jax.tree.leaves(responses)[0]), len(self.devices), []
+        with jax.enable_x64(True), jax.numpy_rank_promotion("allow"), jax.default_device(self.devices[0]):
+            for start in range(0, count, width * shards):
+                size = min(width * shards, count - start)
+                sizes = size // shards + (np.arange(shards) < size % shards)
+                real = (np.arange(width) < sizes[:, None]).ravel()
+                full = size == len(real)
+                batch = take(responses, slice(start, start + size) if full else start + np.cumsum(real) - 1)
+                result = compiled(fn, self.devices)(static, shared, batch, real)
+                results.append((result, slice(size) if shards == 1 else real))
+            return join([take(jax.tree.map(np.asarray, result), real) for result, real in results])
+
+    def map(self, fn: Callable[..., Any], static: Any, *arguments: Any, size: int) -> Any:
+        """`fn(static, *arguments)` for each response. One evaluation holds about `size` numbers."""
+        shared = [None if isinstance(each, Each) else each for each in arguments]
+        own = [each.values if isinstance(each, Each) else None for each in arguments]
+        if self.batched:
+            return self.run(mapped, (fn, static), shared, own, self.lanes(size))
+        with jax.default_device(self.devices[0]):
+            count = len(jax.tree.leaves(own)[0])
+            results = [_single(fn)(static, *_merge(shared, take(own, i))) for i in range(count)]
+        return jax.tree.map(lambda *parts: np.stack(parts), *results)

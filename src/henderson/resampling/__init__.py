@@ -1,0 +1,1 @@
+"""Responses simulated from a fit, and the parametric bootstrap on them."""

@@ -15,6 +15,7 @@ from henderson.design.table import listing
 from henderson.errors import InputError
 from henderson.estimation import diagnose
 from henderson.estimation.algorithms import Estimate
+from henderson.estimation.profile import Profile, profile
 from henderson.inference import anova, derived, means, methods, predict
 from henderson.inference.estimator import Estimator
 from henderson.inference.functions import Functions, parse
@@ -292,6 +293,16 @@ class Fit:
             "boundary": self._estimate.outcome.on_bound,
         }
         return pd.DataFrame(columns, index=list(self.model.parameter_names))
+
+    def profile(self, parameters: str | Sequence[str] | None = None, level: float = 0.95) -> Profile:
+        """Profile-likelihood `intervals` and `curves` for all estimated parameters of θ, or those named.
+
+        The likelihood is the fit's own, REML or ML. For a parameter `g.cov(x,Intercept)` of an unstructured
+        matrix, the name `g.cor(x,Intercept)` gives the correlation.
+        """
+        if self.method not in ("reml", "ml"):
+            raise InputError('A MINQE maximizes no likelihood. Fit with method="reml" or "ml" to profile it.')
+        return profile(self._estimate, self.theta, parameters, methods.check_level(level))
 
     def derive(self, fn: Callable[[Any], Any], level: float = 0.95, *, scale: str = "linear") -> pd.DataFrame:
         """A JAX function of θ, such as a heritability, with its standard error by the delta method.

@@ -88,12 +88,16 @@ class Unstructured(Linear):
         return theta[row * (row + 1) // 2 + column]
 
     def search(self, held: tuple[bool, ...]) -> Structure:
-        return _HeldUnstructured(self.size) if any(held) else self
+        from henderson.cov.triangular import Triangular
+
+        if not any(held):
+            return self
+        return Triangular.holding(self.size, held) or _HeldUnstructured(self.size)
 
 
 @dataclass(frozen=True)
 class _HeldUnstructured(Unstructured):
-    """A projection on the cone would move the held entries, so steps are checked instead."""
+    """For held entries that no chart provides for. A projection would move them, so steps are checked."""
 
     @property
     def cones(self) -> tuple[tuple[int, int], ...]:

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
+from numpy.polynomial import Chebyshev
 from scipy import special
 
 ADJUSTMENTS = ("tukey", "holm", "bonferroni", "none")
+NODES = 10
 
 
 def _t_quantile(tails: float, df: np.ndarray) -> np.ndarray:
@@ -25,8 +27,15 @@ def _tukey(t: np.ndarray, df: np.ndarray, means: int, level: float) -> tuple[np.
         ends = (_t_quantile((1 - level) / tests, np.array(df)) for tests in (1, means**2))
         return optimize.brentq(lambda t: np.log(tail(t, df) / (1 - level)), *ends, rtol=1e-9)
 
-    distinct, place = np.unique(df.astype(np.float32), return_inverse=True)
-    return tail(np.abs(t), df), np.array([critical(float(each)) for each in distinct])[place]
+    def log_critical(inverse_df: np.ndarray) -> np.ndarray:
+        return np.log([critical(1 / each if each else np.inf) for each in inverse_df.tolist()])
+
+    distinct, place = np.unique((1 / df).astype(np.float32), return_inverse=True)
+    if len(distinct) <= NODES:
+        return tail(np.abs(t), df), np.exp(log_critical(distinct))[place]
+    # A search takes 0.1 s, and its result is so smooth in 1/df that it can be interpolated.
+    curve = Chebyshev.interpolate(log_critical, NODES - 1, [float(distinct[0]), float(distinct[-1])])
+    return tail(np.abs(t), df), np.exp(curve(1 / df))
 
 
 def adjusted(table: pd.DataFrame, adjust: str, means: int, level: float) -> pd.DataFrame:

@@ -1,0 +1,121 @@
+"""Whether every covariance of y that one model allows is also one of another's.
+
+Names do not tell: (1 | g) lies within a residual cs(visit | g). So V is compared through A'VA, for a few
+random columns A. Two different matrices agree on those with probability 0, and nothing is n × n.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from henderson.cov.base import Structure
+from henderson.design import Design
+from henderson.estimation.problem import Problem
+
+TOLERANCE = 1e-7
+
+
+class Probed(NamedTuple):
+    """A part of V at `positions` (1 or L, d, dims). It adds Σ_l `left`_l' G_l `right`_l (L, d, m)."""
+
+    positions: np.ndarray
+    left: np.ndarray
+    right: np.ndarray
+
+
+def _probed(design: Design, A: np.ndarray) -> list[Probed]:
+    parts = []
+    for term in design.terms:
+        U = (term.Z.T @ A).reshape(*term.shape, -1)
+        parts.append(Probed(term.positions, U, U if term.kernel is None else np.tensordot(term.kernel, U, 1)))
+    residual = design.residual
+    if residual.structure is None:
+        return parts
+    A = A if residual.weights is None else A / np.sqrt(residual.weights)[:, None]
+    if residual.block is None or residual.positions is None:
+        return [*parts, Probed(np.zeros((1, 1, 1)), A[:, None], A[:, None])]
+    block, slot = residual.block, pd.Series(residual.block).groupby(residual.block).cumcount().to_numpy()
+    U = np.zeros((block.max() + 1, slot.max() + 1, A.shape[1]))
+    positions = np.tile(residual.positions[0], (*U.shape[:2], 1))
+    U[block, slot], positions[block, slot] = A, residual.positions
+    return [*parts, Probed(positions, U, U)]
+
+
+def _form(structures: tuple[Structure, ...], theta: Array, parts: list[Probed]) -> Array:
+    total, start = jnp.zeros(()), 0
+    for structure, part in zip(structures, parts, strict=True):
+        own, start = theta[start : start + structure.count], start + structure.count
+        G = jax.vmap(structure.covariance, (None, 0))(own, part.positions)
+        total = total + jnp.einsum("lia,lib->ab", part.left, G @ part.right)
+    return total
+
+
+_compiled_form = jax.jit(_form, static_argnums=0)
+
+
+def _forms(design: Design, A: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """θ → the entries of A'V(θ)A."""
+    structures, parts = tuple(structure for _, structure, _ in design.parts), _probed(design, A)
+    known = 0 if design.residual.known is None else A.T * design.residual.known @ A
+
+    def forms(theta: np.ndarray) -> np.ndarray:
+        with jax.enable_x64(True), jax.numpy_rank_promotion("allow"):
+            return np.ravel(np.asarray(_compiled_form(structures, theta, parts)) + known)
+
+    return forms
+
+
+def _typical(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+    """A θ in which every part of V counts, with nothing 0 or equal by chance; and a unit for each entry."""
+    system, random, theta = problem.system, np.random.default_rng(1), []
+    variance = float(problem.variance(system.response))
+    for i, (_, structure, axes) in enumerate(system.design.parts):
+        share = variance / system.data.unit if i == len(system.design.terms) else variance
+        parameters = structure.parameters(axes)
+        least = min((abs(p.start) for p in parameters if p.start and p.power == 1), default=1.0)
+        for p in parameters:
+            start = p.start or 0.5 * (least if p.power else 1) / len(parameters)
+            theta.append(np.clip(start * share**p.power * random.uniform(0.8, 1), p.lower, p.upper))
+    unit = np.where(np.equal(theta, 0), 1, np.abs(theta))
+    return np.array([problem.fixed.get(i, value) for i, value in enumerate(theta)]), unit
+
+
+def covariance_within(small: Problem, large: Problem) -> bool:
+    """Whether some θ of the large model gives the V that a typical θ of the small one does."""
+    from scipy.optimize import least_squares
+
+    inner, outer, free = small.system.design, large.system.design, ~large.held
+    A = np.random.default_rng(0).standard_normal((len(inner.y), 5 + int(np.sqrt(2 * len(free)))))
+    # Rows count alike whatever their weights.
+    A *= 1 if inner.residual.weights is None else np.sqrt(inner.residual.weights)[:, None]
+    point, (theta, unit) = _typical(small)[0], _typical(large)
+    target, forms = _forms(inner, A)(point), _forms(outer, A)
+
+    def gap(x: np.ndarray) -> np.ndarray:
+        trial = theta.copy()
+        trial[free] = x * unit[free]
+        return (forms(trial) - target) / np.linalg.norm(target)
+
+    start = (theta / unit)[free]
+    if large.system.layout.linear or not free.any():
+        base = gap(0 * start)
+        slopes = np.reshape([gap(step) - base for step in np.eye(len(start))], (len(start), len(base))).T
+        slopes /= np.maximum(np.linalg.norm(slopes, axis=0), 1e-300)
+        return bool(np.linalg.norm(base - slopes @ np.linalg.lstsq(slopes, base)[0]) < TOLERANCE)
+    shared = dict(zip(inner.parameter_names, point, strict=True))
+    named = np.array(
+        [shared.get(name, value) for name, value in zip(outer.parameter_names, theta, strict=True)]
+    )
+    bounds: Any = (np.array([(p.lower, p.upper) for p in outer.parameters]).T / unit)[:, free]
+    return any(
+        np.linalg.norm(least_squares(gap, np.clip(x, *bounds), bounds=bounds, gtol=1e-15, xtol=1e-13).fun)
+        < TOLERANCE
+        for x in ((named / unit)[free], start, start / 10)
+    )

@@ -8,15 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from henderson.design import effect_names
-from henderson.design.table import listing
 from henderson.errors import InputError
 from henderson.estimation import diagnose
 from henderson.estimation.algorithms import Estimate
 from henderson.estimation.profile import Profile, profile
 from henderson.inference import anova, derived, means, methods, predict
+from henderson.inference.effects import effects_of
 from henderson.inference.estimator import Estimator
 from henderson.inference.functions import Functions, parse
 from henderson.inference.methods import METHODS, Method, one_of
@@ -73,10 +71,12 @@ class Fit:
     @cached_property
     def _estimator(self) -> Estimator:
         estimate, outcome = self._estimate, self._estimate.outcome
+        estimate.check_solution()
         root = partial(estimate.root, self.information)
         return Estimator(estimate.problem.system, outcome.theta, outcome.point.expansion.solution, root)
 
     def _ddf(self, ddf: str | None) -> Method:
+        self._estimate.check_inference()
         return methods.choose(ddf, self._estimate.problem.plan.reml)
 
     def _table(self, functions: Functions, ddf: str | None, level: float) -> pd.DataFrame:
@@ -92,7 +92,7 @@ class Fit:
 
     @property
     def _theta_root(self) -> np.ndarray:
-        return self._estimator.system.to_theta @ self._estimator.root
+        return self._estimate.problem.system.to_theta @ self._estimator.root
 
     @cached_property
     def theta_cov(self) -> np.ndarray:
@@ -181,18 +181,7 @@ class Fit:
         self, term: str | None = None, ddf: str | None = None, level: float = 0.95
     ) -> pd.DataFrame:
         """The table of every EBLUP, or of those of one term. It allows for the estimation of b."""
-        design = self.model._design
-        terms = [each.name for each in design.terms]
-        if not terms or (term is not None and term not in terms):
-            named = "" if term is None else f" {term!r}"
-            raise InputError(
-                f"The model has no random term{named}. Its terms are {listing(terms) or 'none'}."
-            )
-        ends = np.cumsum([0, *(len(each.effects) for each in design.terms)])
-        own = slice(None) if term is None else slice(*ends[terms.index(term) :][:2])
-        L = sparse.eye_array(ends[-1], format="csr")[own]
-        K = np.broadcast_to(0.0, (L.shape[0], len(self.b)))
-        return self._table(Functions(effect_names(design)[own], K, L), ddf, level)
+        return self._table(effects_of(self.model._design, term), ddf, level)
 
     def estimate(self, functions: Any, ddf: str | None = None, level: float = 0.95) -> pd.DataFrame:
         """The table of any functions of b and u, each by itself."""
@@ -203,9 +192,9 @@ class Fit:
 
         "kenward-roger-1997" and "kenward-roger-2009" are the matrices of those methods.
         """
-        return self._estimator.mse(
-            parse(self._estimator.system, functions), MSE_KINDS[one_of("kind", kind, MSE_KINDS)]
-        )
+        self._estimate.check_inference()
+        method = MSE_KINDS[one_of("kind", kind, MSE_KINDS)]
+        return self._estimator.mse(parse(self._estimator.system, functions), method)
 
     def test(self, functions: Any, value: Any = 0, ddf: str | None = None) -> Test:
         """The F test that the functions all equal `value`. Redundant ones reduce to their rank."""
@@ -289,7 +278,7 @@ class Fit:
         """θ̂ by name, with its standard error, and whether each parameter is on the boundary."""
         columns = {
             "estimate": self.theta,
-            "se": np.sqrt(np.diag(self.theta_cov)),
+            "se": np.sqrt(np.diag(self.theta_cov)) if self._estimate.admissible else np.nan,
             "boundary": self._estimate.outcome.on_bound,
         }
         return pd.DataFrame(columns, index=list(self.model.parameter_names))

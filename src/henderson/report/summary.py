@@ -11,7 +11,7 @@ import numpy as np
 from henderson.cov.base import Axis, Structure
 from henderson.cov.linear import Diagonal, Identity, Unstructured
 from henderson.errors import HendersonWarning, NotEstimableError
-from henderson.inference.methods import Method, check_level
+from henderson.inference.methods import Method, check_level, choose
 from henderson.report.document import Document, Section
 
 if TYPE_CHECKING:
@@ -41,7 +41,7 @@ def _heading(fit: Fit, method: Method) -> Section:
     rows = {
         "Formula": design.formula or "y = Xb + Zu + e",
         "With": ", ".join(name for name, values in given.items() if values is not None),
-        "Inference": f"{method.name} df, {fit.information} information",
+        "Inference": f"{method.name} df, {fit.information} information" if fit._estimate.admissible else "",
         "Rows": f"{fit.nobs:,}{dropped}",
         "Groups": ", ".join(groups),
         "Likelihood": f"log-likelihood {fit.loglik:.2f}, {criterion} {-2 * fit.loglik:.2f}"
@@ -99,7 +99,8 @@ def _coefficients(fit: Fit, ddf: str | None, level: float) -> tuple[Section, lis
             warnings.simplefilter("always", HendersonWarning)
             table = fit.coefficients(ddf, level)
     except NotEstimableError as error:
-        rows = [[name, estimate] for name, estimate in zip(names, _numbers(fit.b), strict=True)]
+        b = fit.b if np.isfinite(fit.loglik) else []
+        rows = [[name, estimate] for name, estimate in zip(names, _numbers(b), strict=False)]
         return Section("Fixed effects", rows, ["", "Estimate"]), [f"There are no tests. {error}"]
     shown = np.reshape(_numbers(table[["estimate", "se", "lower", "upper"]].to_numpy().ravel()), (-1, 4))
     rows = [
@@ -134,7 +135,7 @@ def _notes(fit: Fit) -> Iterator[str]:
 
 def summary(fit: Fit, ddf: str | None, level: float) -> Document:
     """The model, its covariance parameters, its coefficients, and all that a reader must know of them."""
-    heading = _heading(fit, fit._ddf(ddf))
+    heading = _heading(fit, choose(ddf, fit._estimate.problem.plan.reml))
     coefficients, remarks = _coefficients(fit, ddf, check_level(level))
     notes = Section("Notes", [[note] for note in dict.fromkeys([*_notes(fit), *remarks])])
     return Document.of([heading, *_covariances(fit), coefficients, notes])

@@ -4,10 +4,16 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
+
+if TYPE_CHECKING:
+    from henderson.mme.store import Store
+
+# Set by `enable_cache`.
+store: Store | None = None
 
 
 def program(fn: Callable[..., Any]) -> Callable[..., Any]:
@@ -17,6 +23,7 @@ def program(fn: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(fn)
     def run(*arguments: Any) -> Any:
         with jax.enable_x64(True), jax.numpy_rank_promotion("allow"):
-            return jax.tree.map(np.asarray, compiled(*arguments))
+            result = compiled(*arguments) if store is None else store.call(fn, compiled, *arguments)
+            return jax.tree.map(np.asarray, result)
 
     return run

@@ -1,0 +1,41 @@
+"""Keep compiled programs between processes."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from pathlib import Path
+
+from henderson.errors import HendersonWarning, InputError
+from henderson.mme import compiled
+from henderson.mme.store import Store, private
+
+
+def _default() -> Path:
+    base = os.environ.get("XDG_CACHE_HOME", "")
+    return (Path(base) if os.path.isabs(base) else Path.home() / ".cache") / "henderson"
+
+
+def enable_cache(path: str | os.PathLike[str] | None = None, max_bytes: int = 200_000_000) -> Path | None:
+    """Keep what fits compile in a folder, so that later processes skip the wait. Returns that folder.
+
+    The default is `henderson` in $XDG_CACHE_HOME or ~/.cache. Beyond `max_bytes`, the programs unused for
+    longest are removed. The folder holds code, so one that another user owns or can write to is refused. If
+    it cannot be made, there is a warning and no cache. Models with a `Custom` structure are never kept.
+    """
+    if not isinstance(path, str | os.PathLike | None):
+        raise InputError(f"path must name a folder; got {path!r}.")
+    if not isinstance(max_bytes, int | float) or not 0 < max_bytes < float("inf"):
+        raise InputError(f"max_bytes must be a positive number; got {max_bytes!r}.")
+    compiled.store = None
+    try:
+        folder = (_default() if path is None else Path(path).expanduser()).resolve()
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        status = folder.stat()
+    except (OSError, RuntimeError) as error:
+        warnings.warn(f"Compiled programs are not kept: {error}.", HendersonWarning, stacklevel=2)
+        return None
+    if not private(status):
+        raise InputError(f"The cache {folder} is not used, since another user owns it or can write to it.")
+    compiled.store = Store(folder, int(max_bytes))
+    return folder

@@ -1,0 +1,99 @@
+"""`henderson fit`."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from collections.abc import Iterator
+from typing import Any
+
+import pandas as pd
+
+from henderson.cli import inputs
+from henderson.cli.output import Table, deliver
+from henderson.comparison import compare
+from henderson.design.files import read_table
+from henderson.fit import Fit
+from henderson.inference import methods
+
+_COMPANIONS = {
+    "by": ("means", "pairwise"),
+    "at": ("means", "pairwise"),
+    "adjust": ("pairwise",),
+    "interval": ("predict",),
+    "no_random": ("predict",),
+    "new_levels": ("predict",),
+    "test": ("compare",),
+}
+
+
+def _values(text: str, column: pd.Series | None) -> list[Any]:
+    """Numbers, unless the column holds labels."""
+    parts = [part.strip() for part in text.split(",")]
+    try:
+        return [float(part) for part in parts] if column is None or column.dtype.kind in "iuf" else parts
+    except ValueError:
+        return parts
+
+
+def _comparison(given: Namespace, fit: Fit, frame: pd.DataFrame) -> Table:
+    """The smaller model is fitted on the same rows, with the options that name something in it."""
+    rows, own = frame[fit.model._design.kept], Namespace(**vars(given))
+    own.kernel = None
+    model = inputs.model(own, given.compare, rows)
+    terms = {term.name for term in model._design.terms}
+    own.kernel = {term: path for term, path in (given.kernel or {}).items() if term in terms}
+    if own.kernel:
+        model = inputs.model(own, given.compare, rows)
+    own.start, own.fixed = (
+        {name: value for name, value in (pairs or {}).items() if name in model.parameter_names}
+        for pairs in (given.start, given.fixed)
+    )
+    small, test = inputs.fit(own, model), given.test
+    if test is None:
+        same_mean = small._estimate.problem.system.layout.p == fit._estimate.problem.system.layout.p
+        test = "likelihood-ratio" if same_mean or fit.method == "ml" else fit._ddf(given.ddf).name
+    return Table("comparison", f"Comparison ({test})", compare(small, fit, test=test).set_index("formula"))
+
+
+def _requested(given: Namespace, fit: Fit, frame: pd.DataFrame) -> Iterator[Table]:
+    ddf, level = given.ddf, given.level
+    at = {name: _values(text, frame.get(name)) for name, text in (given.at or {}).items()}
+    if given.anova:
+        yield Table("anova", f"Type {given.anova} tests of the fixed terms", fit.anova(given.anova, ddf))
+    if given.means:
+        yield Table("means", "Estimated marginal means", fit.means(given.means, given.by, ddf, level, at=at))
+    if given.pairwise:
+        adjust = given.adjust or "tukey"
+        table = fit.pairwise(given.pairwise, given.by, ddf, level, at=at, adjust=adjust)
+        yield Table("pairwise", f"Pairwise differences (adjustment: {adjust})", table)
+    if given.random_effects:
+        yield Table("random_effects", "Predicted random effects", fit.random_effects(None, ddf, level))
+    if given.profile:
+        yield Table("profile", "Profile-likelihood intervals", fit.profile(level=level).intervals)
+    if given.predict:
+        rows, interval = read_table(given.predict), given.interval or "mean"
+        table = fit.predict(
+            rows, ddf, level, random=not given.no_random, interval=interval, new_levels=given.new_levels
+        )
+        yield Table("predictions", f"Predictions (intervals for the {interval})", table)
+    if given.compare:
+        yield _comparison(given, fit, frame)
+
+
+def run(given: Namespace) -> bool:
+    """Whether the fit converged."""
+    inputs.check_companions(given, _COMPANIONS)
+    ddf = methods.choose(given.ddf, given.method not in ("ml", "minqe-i")).name
+    methods.check_level(given.level)
+    frame = inputs.data(given)
+    fit = inputs.fit(given, inputs.model(given, given.formula, frame))
+    tables = []
+    if given.csv or given.json:
+        tables.append(Table("variance_components", None, fit.variance_components()))
+        if fit._estimate.admissible:
+            tables.append(Table("coefficients", None, fit.coefficients(ddf, given.level)))
+    facts = {"formula": given.formula, "ddf": ddf, "level": given.level, "warnings": fit._estimate.warnings}
+    for name in ("method", "information", "nobs", "dropped", "loglik", "converged", "boundary"):
+        facts[name] = getattr(fit, name)
+    deliver(given, fit.summary(ddf, given.level), facts, [*tables, *_requested(given, fit, frame)])
+    return fit.converged

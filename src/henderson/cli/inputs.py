@@ -1,0 +1,52 @@
+"""From the arguments to a model and its fit."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from collections.abc import Mapping, Sequence
+
+import pandas as pd
+
+from henderson.design.files import read_table
+from henderson.errors import InputError
+from henderson.fit import Fit
+from henderson.model import Model
+
+
+def check_companions(given: Namespace, needs: Mapping[str, Sequence[str]]) -> None:
+    """Refuse an option that would do nothing without one of some others."""
+
+    def spelt(name: str) -> str:
+        return name.upper() if name in ("file", "formula") else f"--{name.replace('_', '-')}"
+
+    for option, others in needs.items():
+        if getattr(given, option) and not any(getattr(given, other) for other in others):
+            raise InputError(f"{spelt(option)} needs {' or '.join(map(spelt, others))}.")
+
+
+def data(given: Namespace) -> pd.DataFrame:
+    """The table in FILE."""
+    delimiter = "\t" if given.delimiter == r"\t" else given.delimiter
+    return read_table(
+        given.file, encoding=given.encoding, delimiter=delimiter, decimal=given.decimal, sheet=given.sheet
+    )
+
+
+def _kernel(path: str) -> pd.DataFrame:
+    table = read_table(path)
+    if table.shape[1] != len(table) + 1:
+        raise InputError(f"{path}: a kernel is square, with the levels in its header and its first column.")
+    return table.set_index(table.columns[0])
+
+
+def model(given: Namespace, formula: str, frame: pd.DataFrame) -> Model:
+    """The model of a formula, with the options that were given."""
+    kernels = given.kernel and {term: _kernel(path) for term, path in given.kernel.items()}
+    return Model.from_formula(
+        formula, frame, given.residual, given.weights, given.known_variance, kernels, offset=given.offset
+    )
+
+
+def fit(given: Namespace, model: Model) -> Fit:
+    """The fit, with the options that were given."""
+    return model.fit(given.method, given.information, given.algorithm, given.start, given.fixed)

@@ -11,7 +11,7 @@ from henderson.errors import InputError
 
 _FIT = """examples:
   henderson fit sleepstudy.csv "Reaction ~ Days + (Days | Subject)"
-  henderson fit trial.csv "y ~ arm * visit" --residual "us(visit | subject)" --anova --pairwise arm --by visit
+  henderson fit trial.csv "y ~ arm*visit" --residual "us(visit | id)" --anova --pairwise arm --by visit
 
 The exit status is 0 after a converged fit, 1 if a fit did not converge, and 2 for bad input."""
 

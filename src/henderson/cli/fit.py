@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from argparse import Namespace
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from henderson.cli import inputs
@@ -14,6 +16,9 @@ from henderson.comparison import compare
 from henderson.design.files import read_table
 from henderson.fit import Fit
 from henderson.inference import methods
+from henderson.inference.estimator import Estimator
+from henderson.inference.methods import Method
+from henderson.model import Model
 
 _COMPANIONS = {
     "by": ("means", "pairwise"),
@@ -80,13 +85,24 @@ def _requested(given: Namespace, fit: Fit, frame: pd.DataFrame) -> Iterator[Tabl
         yield _comparison(given, fit, frame)
 
 
+def _fit(given: Namespace, model: Model, method: Method) -> Fit:
+    """The fit. Meanwhile a second thread compiles the program of the coefficients, by a run on zeros."""
+    if given.start or given.fixed or (system := model._system()).layout.large:
+        return inputs.fit(given, model)
+    k = system.layout.count
+    blank = Estimator(system, np.zeros(k), np.zeros(system.starts[-1]), lambda: np.zeros((k, k)))
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(blank._of_fixed, method)
+        return inputs.fit(given, model)
+
+
 def run(given: Namespace) -> bool:
     """Whether the fit converged."""
     inputs.check_companions(given, _COMPANIONS)
-    ddf = methods.choose(given.ddf, given.method not in ("ml", "minqe-i")).name
+    method = methods.choose(given.ddf, given.method not in ("ml", "minqe-i"))
     methods.check_level(given.level)
     frame = inputs.data(given)
-    fit = inputs.fit(given, inputs.model(given, given.formula, frame))
+    fit, ddf = _fit(given, inputs.model(given, given.formula, frame), method), method.name
     tables = []
     if given.csv or given.json:
         tables.append(Table("variance_components", None, fit.variance_components()))

@@ -163,7 +163,7 @@ def _descend(problem: Problem, optimizer: Any, start: np.ndarray) -> Outcome:
 
 
 def solve(problem: Problem, optimizer: Any) -> Outcome:
-    """The outcome of "lbfgs" or of an optax optimizer. It tries further starts where Newton's method would."""
+    """The outcome of "lbfgs" or an optax optimizer. It tries further starts as Newton's method does."""
     first, *others = ends.starts(problem)
     best = _descend(problem, optimizer, first)
     for start in others:

@@ -41,7 +41,7 @@ def _prior(problem: Problem) -> np.ndarray:
     for name, structure, _ in design.parts:
         if not structure.linear:
             raise InputError(
-                f'MINQE needs a covariance that is linear in θ, and that of {name!r} is not. Use method="reml".'
+                f'MINQE needs a covariance linear in θ, and that of {name!r} is not. Use method="reml".'
             )
     # Only the ratios of the prior count, unless something known sets a scale.
     scaled = design.residual.known is not None or any(problem.fixed.values())
@@ -175,9 +175,9 @@ def solve(problem: Problem) -> tuple[Outcome, Minqe]:
 def remarks(minqe: Minqe, outcome: Outcome) -> list[str]:
     """What the user must be told about the estimate."""
     found, names = [], np.array(minqe._system.design.parameter_names)
-    if minqe._null.size:
+    if flat := ", ".join(names[minqe._null.any(axis=1)]):
         found.append(
-            f"The MINQE matrix is singular: the data do not identify {', '.join(names[minqe._null.any(axis=1)])}. "
+            f"The MINQE matrix is singular: the data do not identify {flat}. "
             "This is the Moore–Penrose solution; fit.minqe.estimable says which functions are unique."
         )
     if minqe.negative:

@@ -1,0 +1,177 @@
+"""`henderson fit` and `henderson verify`, called in this process."""
+
+import json
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import henderson as hd
+from henderson.cli import arguments
+
+SLOPES = "Reaction ~ Days + (Days | Subject)"
+PHASES = "Reaction ~ phase + (1 | Subject)"
+
+
+def as_json(run, *arguments):
+    status, out, err = run("fit", *arguments, "--json", "-")
+    assert (status, err) == (0, "")
+    return json.loads(out)
+
+
+def column(records, name):
+    return [record[name] for record in records]
+
+
+def test_the_summary_has_lme4s_numbers(run, sleep):
+    status, out, err = run("fit", sleep, SLOPES)
+    assert (status, err) == (0, "")
+    assert all(text in out for text in ("1743.63", "251.405", "10.467", "17.0", "kenward-roger"))
+
+
+def test_each_table_is_the_librarys(run, sleep, tmp_path):
+    new = pd.DataFrame({"phase": ["late", "early"], "Subject": [308, 1]})
+    new.to_csv(tmp_path / "new.csv", index=False)
+    options = "--anova 2 --means phase --pairwise phase --adjust holm --random-effects --profile --level 0.9"
+    predict = ["--predict", tmp_path / "new.csv", "--new-levels", "--interval", "observation"]
+    files = ["--csv", tmp_path / "out", "--json", tmp_path / "all.json"]
+    status, out, err = run("fit", sleep, PHASES, *options.split(), *predict, *files)
+    assert (status, err) == (0, "")
+    assert all(title in out for title in ("Type 2 tests", "marginal means", "holm", "Profile", "Predictions"))
+    fit, written = hd.fit(PHASES, sleep), json.loads((tmp_path / "all.json").read_text())
+    expected = {
+        "coefficients": fit.coefficients(level=0.9),
+        "variance_components": fit.variance_components(),
+        "anova": fit.anova(2),
+        "means": fit.means("phase", level=0.9),
+        "pairwise": fit.pairwise("phase", level=0.9, adjust="holm"),
+        "random_effects": fit.random_effects(level=0.9),
+        "profile": fit.profile(level=0.9).intervals,
+        "predictions": fit.predict(new, level=0.9, interval="observation", new_levels=True),
+    }
+    for name, table in expected.items():
+        for found in (pd.read_csv(tmp_path / "out" / f"{name}.csv"), pd.DataFrame(written[name])):
+            assert_allclose(found[table.columns].astype(float), table.astype(float), rtol=1e-12)
+    assert (written["loglik"], written["nobs"], written["converged"]) == (fit.loglik, 180, True)
+
+
+def test_means_at_a_covariate_value(run, sleep):
+    found = as_json(run, sleep, SLOPES, "--means", "Days", "--at", "Days=0,10")
+    assert_allclose(column(found["means"], "estimate"), [251.4051, 356.0780], atol=1e-4)
+
+
+def test_the_options_of_the_model_and_the_reader_arrive(run, sleep):
+    data = pd.read_csv(sleep).assign(w=lambda frame: 1 + frame.Days / 2)
+    data.to_csv(sleep, sep="\t", decimal=",", encoding="utf-16", index=False)
+    options = r"--weights w --offset Days --method ml --information observed --delimiter \t --decimal ,"
+    found = as_json(run, sleep, PHASES, *options.split(), "--fixed", "Subject.var=900")
+    fit = hd.fit(
+        PHASES,
+        data,
+        weights="w",
+        offset="Days",
+        method="ml",
+        information="observed",
+        fixed={"Subject.var": 900},
+    )
+    assert found["ddf"] == "satterthwaite"
+    assert_allclose(pd.DataFrame(found["coefficients"]).iloc[:, 1:], fit.coefficients(), rtol=1e-9)
+
+
+def test_a_kernel_of_twice_the_identity_halves_the_variance(run, sleep, tmp_path):
+    levels = pd.Index(pd.read_csv(sleep).Subject.unique(), name="Subject")
+    pd.DataFrame(2 * np.eye(18), levels, levels).to_csv(tmp_path / "K.csv")
+    found = as_json(run, sleep, PHASES, "--kernel", f"Subject={tmp_path / 'K.csv'}")
+    assert_allclose(column(found["variance_components"], "estimate"), hd.fit(PHASES, sleep).theta / [2, 1])
+
+
+def test_a_smaller_model_is_tested_on_the_same_rows(run, sleep):
+    data = pd.read_csv(sleep)
+    data.assign(phase=data.phase.mask(data.index == 7)).to_csv(sleep, index=False)
+    found = as_json(run, sleep, PHASES, "--compare", "Reaction ~ 1 + (1 | Subject)", "--anova")
+    assert found["dropped"] == 1
+    assert found["comparison"][1]["F"] == pytest.approx(found["anova"][-1]["F"])
+    small, large = as_json(run, sleep, PHASES, "--compare", "Reaction ~ phase")["comparison"]
+    assert large["chisq"] == pytest.approx(2 * (large["loglik"] - small["loglik"])) and large["df"] == 1
+
+
+def test_a_fit_that_does_not_converge_warns_on_one_line_and_fails(run, sleep):
+    status, out, err = run("fit", sleep, PHASES, "--algorithm", "fixed-point", "--start", "Subject.var=0")
+    assert status == 1 and "NOT CONVERGED" in out
+    assert err.startswith("henderson: warning: The fit did not converge") and err.count("\n") == 1
+
+
+def test_a_negative_minqe_is_printed(run, sleep):
+    data = pd.read_csv(sleep)
+    data["Reaction"] -= 0.95 * data.groupby("Subject").Reaction.transform("mean")
+    data.to_csv(sleep, index=False)
+    status, out, err = run("fit", sleep, PHASES, "--method", "minqe-ui", "--json", sleep.with_name("a.json"))
+    assert status == 0 and "negative variance" in err and "negative variance" in out
+    assert json.loads(sleep.with_name("a.json").read_text())["variance_components"][0]["estimate"] < 0
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ([], "COMMAND"),
+        (["fit", "FILE"], "FORMULA"),
+        (["fit", "absent.csv", SLOPES], "no such file"),
+        (["fit", "FILE", "Reactoin ~ Days"], "Reaction"),
+        (["fit", "FILE", "Reaction ~ (Days |\n"], "("),
+        (["fit", "FILE", SLOPES, "--levl", "1"], "--levl"),
+        (["fit", "FILE", SLOPES, "--level", "95"], "between 0 and 1"),
+        (["fit", "FILE", SLOPES, "--method", "gls"], "'reml'"),
+        (["fit", "FILE", SLOPES, "--method", "ml", "--ddf", "kenward-roger"], "defined for REML"),
+        (["fit", "FILE", SLOPES, "--fixed", "Residual.var"], "NAME=VALUE"),
+        (["fit", "FILE", SLOPES, "--fixed", "Residual.var=much"], "not a number"),
+        (["fit", "FILE", SLOPES, "--start", "a=1", "--start", "a=2"], "twice"),
+        (["fit", "FILE", SLOPES, "--by", "phase"], "--by needs --means or --pairwise"),
+        (["fit", "FILE", SLOPES, "--means", "Days", "--at", "Days=soon"], "finite numbers"),
+        (["fit", "FILE", SLOPES, "--residual", "ar2(Days | Subject)"], "ar2"),
+        (["fit", "FILE", SLOPES, "--known-variance", "v"], "'v'"),
+        (["fit", "FILE", SLOPES, "--kernel", "Subject=FILE"], "a kernel is square"),
+        (["fit", "FILE", SLOPES, "--json", "FILE"], "not overwritten"),
+        (["fit", "FILE", SLOPES, "--csv", "FILE"], "cannot be written"),
+        (["verify", "FILE"], "FILE needs FORMULA"),
+        (["verify", "--weights", "w"], "--weights needs FILE"),
+        (["verify", "--theta", "1,2"], "theta has 2 values"),
+        (["verify", "--theta", "one"], "list of numbers"),
+    ],
+)
+def test_bad_input_is_one_line(run, sleep, arguments, cause):
+    status, out, err = run(*(text.replace("FILE", str(sleep)) for text in arguments))
+    assert (status, out) == (2, "")
+    assert err.startswith("henderson: error: ") and err.count("\n") == 1 and cause in err
+
+
+@given(
+    st.lists(st.sampled_from(["fit", "verify", "--at", "--anova", "--theta", "a=1", "-"]) | st.text("ab=,1"))
+)
+def test_any_arguments_are_parsed_or_refused(words):
+    try:
+        assert arguments.parse(words).command == words[0]
+    except hd.InputError as error:
+        assert "--help" in str(error)
+
+
+def test_verify_reports_its_verdicts_in_its_status(run, monkeypatch):
+    """The paper's formulas are slow to check and have their own tests, so one of ours stands in for them."""
+    for error in (0, 1):
+        formulas = {"H": lambda m, error=error: m.H + error}
+        monkeypatch.setattr("henderson.cli.verify.verify", partial(hd.verify, formulas=formulas))
+        status, out, _ = run("verify")
+        assert status == error and "simulated" in out and ("UNEXPECTED" in out) == error
+
+
+def test_verify_works_at_the_estimate_or_at_a_given_theta(run, sleep, monkeypatch):
+    def echo(model, theta, tolerance):
+        raise hd.InputError(f"{model.parameter_names} {theta} {tolerance}")
+
+    monkeypatch.setattr("henderson.cli.verify.verify", echo)
+    assert f"{hd.fit(PHASES, sleep).theta.tolist()} 1e-09" in run("verify", sleep, PHASES)[2]
+    err = run("verify", sleep, PHASES, "--theta", "3,4", "--tolerance", "0.1")[2]
+    assert "('Subject.var', 'Residual.var') [3.0, 4.0] 0.1" in err

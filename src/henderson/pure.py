@@ -172,4 +172,4 @@ def H(design: Design, theta: Any) -> Array:
             else theta[-1] / (1 if residual.weights is None else residual.weights)
         )
         products = W.T / (variance + (0 if residual.known is None else residual.known)) @ W
-    return products.at[p:, p:].add(jnp.linalg.inv(G(design, theta)))
+    return jnp.asarray(products).at[p:, p:].add(jnp.linalg.inv(G(design, theta)))

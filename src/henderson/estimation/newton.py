@@ -29,6 +29,7 @@ from henderson.mme.linalg import factor, identity, invert, matmul
 # The decrement is about twice the log-likelihood that is left to gain: (distance in standard errors)².
 EXACT_DECREMENT, AVERAGE_DECREMENT, NOISY_DECREMENT, ACCEPTABLE_DECREMENT = 1e-15, 1e-9, 1e-7, 1e-5
 MOST_DAMPING = 1e5
+SAME_OPTIMUM = 0.1
 
 
 class Status(enum.IntEnum):
@@ -144,6 +145,13 @@ def _propose(
     return trial, decrement, jnp.where(box.lower < box.upper, margin, jnp.inf)
 
 
+def _heads_for(best: Point, point: Point, trial: Array) -> Array:
+    """Whether a later search is about to find the same optimum again."""
+    gap = trial - best.x
+    distance = jnp.sum((best.expansion.expected + point.expansion.expected) * gap * gap[:, None])
+    return (distance < SAME_OPTIMUM) & (point.expansion.value >= best.expansion.value)
+
+
 def begin(plan: Plan, data: Data, search: Search, variance: Array) -> State:
     """The state before the first evaluation. `data` has y attached, and `variance` is that of y."""
     layout, k, zero = plan.layout, plan.layout.count, jnp.zeros((), int)
@@ -177,13 +185,14 @@ def iterate(plan: Plan, data: Data, search: Search, variance: Array, state: Stat
     arrived = decrement < (EXACT_DECREMENT if plan.exact else AVERAGE_DECREMENT)
     arrived |= ~first & (last.decrement <= decrement) & (decrement < NOISY_DECREMENT)
     failed, stuck = first & ~valid, damping > MOST_DAMPING
+    converged = state.best.status == int(Status.CONVERGED)
     ended = (accepted & arrived) | failed | stuck | (state.step + 1 >= search.steps)
+    ended |= converged & accepted & _heads_for(state.best, point, trial)
     status = jnp.where(stuck, int(Status.STUCK), int(Status.TOO_MANY_STEPS))
     point = point._replace(
         status=jnp.where(point.decrement < ACCEPTABLE_DECREMENT, int(Status.CONVERGED), status)
     )
 
-    converged = state.best.status == int(Status.CONVERGED)
     lead = jnp.where(converged, 1e-8, jnp.where(point.status == int(Status.CONVERGED), -1e-6, 0))
     best = _select(
         ended & ~failed & (point.expansion.value < state.best.expansion.value - lead), point, state.best

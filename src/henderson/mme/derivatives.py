@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from henderson.mme.equations import Equations
@@ -78,33 +79,33 @@ def expand(layout: Layout, data: Data, theta: Array, reml: bool, exact: bool = T
     to_blocks = partial(covariances, layout, data)
     blocks, pull = jax.vjp(to_blocks, theta)
 
-    def terms(blocks: Blocks) -> tuple[Array, tuple[Array, Array]]:
+    def terms(blocks: Blocks) -> tuple[tuple[Array, Array], Array]:
         equations = Equations(layout, data, blocks)
-        both = jnp.stack([equations.logdet(reml), equations.quadratic()])
-        return both, (both, stationary(equations.solution()))
+        return (equations.logdet(reml), equations.quadratic()), stationary(equations.solution())
 
-    def quadratic(blocks: Blocks) -> tuple[Array, tuple[Array, Array]]:
-        equations = Equations(layout, data, blocks)
-        value = equations.quadratic()
-        return value[None], (value[None], stationary(equations.solution()))
+    def differentiate(blocks: Blocks) -> tuple[Blocks, tuple[Any, ...]]:
+        """The gradients that are differentiated again, with a leading axis, and the rest."""
+        if exact:
+            values, back, solution = jax.vjp(terms, blocks, has_aux=True)
+            gradients = jax.vmap(back)(tuple(np.eye(2)))[0]
+            return gradients, (gradients, values, solution)
+        values, forth, solution = jax.linearize(terms, blocks, has_aux=True)
+        each = [jax.linear_transpose(lambda at, i=i: forth(at)[i], blocks)(1.0)[0] for i in range(2)]
+        gradients = jax.tree.map(lambda *both: jnp.stack(both), *each)
+        return jax.tree.map(lambda block: block[None], each[1]), (gradients, values, solution)
 
-    gradients, change, (values, solution) = jax.linearize(
-        jax.jacrev(terms if exact else quadratic, has_aux=True), blocks, has_aux=True
-    )
-    slopes = jax.vmap(pull)(gradients)[0]
+    _, change, (gradients, values, solution) = jax.linearize(differentiate, blocks, has_aux=True)
+    value, slopes = (sum(values) + data.constants[int(reml)]) / 2, jax.vmap(pull)(gradients)[0]
     hessians = _over(
         lambda e: jax.vmap(pull)(change(_along(to_blocks, e)(theta)))[0], jnp.eye(len(theta)), footprint(data)
     )
-    constant = data.constants[int(reml)]
     if not exact:
-        logdet, slope = jax.value_and_grad(lambda at: Equations(layout, data, at).logdet(reml))(blocks)
-        slopes, average = jnp.concatenate([pull(slope)[0][None], slopes]), hessians[:, 0] / 4
-        return Expansion((logdet + values[0] + constant) / 2, slopes, average, average, solution)
+        return Expansion(value, slopes, hessians[:, 0] / 4, hessians[:, 0] / 4, solution)
     observed = jnp.sum(hessians, axis=1) / 2
     if not layout.linear:
         gradient = jax.tree.map(lambda both: jnp.sum(both, axis=0) / 2, gradients)
         observed = observed + jax.hessian(lambda at: _dot(gradient, to_blocks(at)))(theta)
-    return Expansion((jnp.sum(values) + constant) / 2, slopes, -hessians[:, 0] / 2, observed, solution)
+    return Expansion(value, slopes, -hessians[:, 0] / 2, observed, solution)
 
 
 def _curvature(layout: Layout, data: Data, theta: Array, root: Array) -> Blocks:

@@ -8,18 +8,21 @@ G, so both are smooth at a zero variance.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from henderson.mme.layout import Base, Blocks, Data, Entries, Layout
+from henderson.mme.contract import contract
+from henderson.mme.layout import Blocks, Data, Entries, Layout
 from henderson.mme.linalg import (
     block_diagonal,
     identity,
     inner,
     invert,
     matmul,
+    stationary,
     sum_by,
     take,
     times,
@@ -31,7 +34,8 @@ class Stage(NamedTuple):
     """One absorption: `W` (t, t, L), and `B`, split into the tiers `above` (t, a, L) and the `core`.
 
     Given the later effects x, and y, the stage's own effects have the mean `gain` (d, t, L) · B(−x, 1)
-    and the covariance `spread` (d, d, L). A blocked R has none.
+    and the covariance `spread` (d, d, L). A blocked R has none. In a large model the base also has
+    its `covariance`, a ↦ W⁻¹a, through which W r is differentiated by products with vectors alone.
     """
 
     W: Array
@@ -42,6 +46,22 @@ class Stage(NamedTuple):
     spread: Array | None = None
     entries: Entries | None = None
     pooled: Array | None = None
+    covariance: Callable[[Array], Array] | None = None
+
+    def weigh(self, r: Array) -> Array:
+        """W r for (t, q, L)."""
+        if self.covariance is None:
+            return times(self.W, r)
+        W = lax.stop_gradient(self.W)
+        return lax.custom_linear_solve(self.covariance, r, lambda _, r: times(W, r), symmetric=True)
+
+    def form(self, x: Array) -> Array:
+        """Σ_l r'W r, with r = B x."""
+        r = self.times(x)
+        if self.covariance is None:
+            return contract("tql,tql->", r, times(self.W, r))
+        a = stationary(self.weigh(r))
+        return contract("tql,tql->", a, 2 * r - self.covariance(a))
 
     def times(self, x: Array) -> Array:
         """B x over the core: (c + 1, q) → (t, q, L)."""
@@ -114,41 +134,65 @@ class Absorbed(NamedTuple):
 
     def apply(self, x: Array) -> Array:
         """T x, without T."""
-        parts = (stage.transposed_times(times(stage.W, stage.times(x)), len(x)) for stage in self.stages)
+        parts = (stage.transposed_times(stage.weigh(stage.times(x)), len(x)) for stage in self.stages)
         return sum(parts, matmul(self.within, x))
 
+    def form(self, x: Array) -> Array:
+        """x'T x, without T."""
+        return sum((stage.form(x) for stage in self.stages), jnp.sum(x * matmul(self.within, x)))
 
-def _base(base: Base, R: Array, G: Array | None, a: int, parent: Array | None) -> tuple[Stage, Array]:
-    eye, gain, spread = identity(len(base.present)), None, None
+
+def _base(layout: Layout, data: Data, R: Array, G: Array | None) -> tuple[Stage, Array]:
+    base = data.base
+    assert base is not None
+    eye, present, gain, spread = identity(len(base.present)), base.present[:, None], None, None
     if G is None:
-        V = R + eye * (1 - base.present + (0 if base.known is None else base.known))
+        diagonal = 1 - present + (0 if base.known is None else base.known[:, None])
+        V = R * (present * base.present) + eye * diagonal
     else:
         assert base.Z is not None
+        diagonal = 1 - present
         GZ = times(G, transpose(base.Z))
-        V = times(base.Z, GZ) + eye * jnp.where(base.present > 0, R, 1)
+        V = times(base.Z, GZ) + eye * (diagonal + R * present)
     W, logdet = invert(V, definite=True)
     if G is not None:
         gain = times(GZ, W)
         # Joseph's form of G − gain · ZG, which keeps its digits when G dwarfs R.
         rest = identity(len(G)) - times(gain, base.Z)
-        spread = take(times(times(rest, G), transpose(rest)) + R * times(gain, transpose(gain)), base.pattern)
-        gain = take(gain, base.pattern)
-    pooled = None if base.moments is None else jnp.sum(W[:, :, None, None] * base.moments, axis=(0, 1, 4))
-    B = base.columns
-    stage = Stage(take(W, base.pattern), B[:, :a], B[:, a:], parent, gain, spread, base.entries, pooled)
+        spread = times(times(rest, G), transpose(rest)) + R * times(gain, transpose(gain))
+        gain, spread = take(gain, base.pattern), take(spread, base.pattern)
+
+    def covariance(a: Array) -> Array:
+        mask, own = take(present, base.pattern), take(diagonal, base.pattern) * a
+        if G is None:
+            return own + mask * times(take(R, base.pattern), mask * a)
+        Z = take(base.Z, base.pattern)
+        return own + contract(",tql->tql", R, mask * a) + times(Z, times(G, times(transpose(Z), a)))
+
+    a = 0 if data.strip is None else len(data.strip)
+    stage = Stage(
+        W=take(W, base.pattern),
+        above=base.columns[:, :a],
+        core=base.columns[:, a:],
+        parent=data.parents[0] if data.parents else None,
+        gain=gain,
+        spread=spread,
+        entries=base.entries,
+        pooled=None if base.moments is None else contract("stp,stijp->ij", W, base.moments),
+        covariance=covariance if layout.large else None,
+    )
     return stage, jnp.sum(base.count * logdet)
 
 
 def absorb(layout: Layout, data: Data, blocks: Blocks) -> Absorbed:
     """Eliminate all but the core."""
     Gs = [block_diagonal([blocks.G[i] for i in tier]) for tier in layout.tiers]
-    parents = iter(data.parents)
+    parents = iter(data.parents[1:])
     # With no dimension left outside the base, σ² may be 0.
     variance = 1.0 if layout.blocked else jnp.where(data.df > 0, blocks.R, 1)
     stages, logdet = [], data.df * jnp.log(variance)
     if data.base is not None:
-        a = 0 if data.strip is None else len(data.strip)
-        stage, own = _base(data.base, blocks.R, None if layout.blocked else Gs.pop(0), a, next(parents, None))
+        stage, own = _base(layout, data, blocks.R, None if layout.blocked else Gs.pop(0))
         stages, logdet = [stage], logdet + own
     for i, G in enumerate(Gs):
         levels, d = data.sizes[i - len(Gs)].shape[1], len(G)

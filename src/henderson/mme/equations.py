@@ -8,6 +8,8 @@ The solution is one flat vector: the (d, L) effects of each tier, then the core.
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -15,6 +17,11 @@ from jax import Array, lax
 from henderson.mme.eliminate import absorb
 from henderson.mme.layout import Blocks, Data, Layout
 from henderson.mme.linalg import invert, matmul, stationary, take, times
+
+
+def _residual(x: Array) -> Array:
+    """(−x, 1): the combination of the columns that is y less its fit."""
+    return jnp.concatenate([-x, np.ones((1, 1))])
 
 
 class Equations:
@@ -44,17 +51,13 @@ class Equations:
             start += levels * len(G)
         return jnp.concatenate([*parts, v[start:]]) if parts else v
 
-    def apply(self, x: Array) -> Array:
-        """T x for (c + 1, q)."""
-        return self.absorbed.apply(x) if self.layout.large else matmul(self.T, x)
-
     def solve(self, r: Array) -> Array:
         """K⁻¹r for (c, q). In a large model a derivative costs products with K, never one of two matrices."""
         if not self.layout.large or self.size == 0:
             return matmul(self.inverse, r)
         inverse = lax.stop_gradient(self.inverse)
         return lax.custom_linear_solve(
-            lambda v: self.random * v + self.apply(jnp.pad(self.S(v), ((0, 1), (0, 0))))[:-1],
+            lambda v: self.random * v + self.absorbed.apply(jnp.pad(self.S(v), ((0, 1), (0, 0))))[:-1],
             r,
             solve=lambda _, r: inverse @ r,
             transpose_solve=lambda _, r: inverse.T @ r,
@@ -75,23 +78,30 @@ class Equations:
             return self.absorbed.logdet
         return self.absorbed.logdet + self.core_logdet + invert(self.fixed_covariance()[:, :, None])[1][0]
 
+    @cached_property
     def _core(self) -> tuple[Array, Array]:
         """v and the effects S v, each (c, 1)."""
-        r = self.apply(jnp.eye(self.size + 1, 1, -self.size)) if self.layout.large else self.T[:, -1:]
-        v = self.solve(r[:-1])
+        v = matmul(self.inverse, self.T[:-1, -1:])
+        if self.layout.large and self.size:
+            v = lax.custom_root(
+                lambda v: self.absorbed.apply(_residual(self.S(v)))[:-1] - self.random * v,
+                lax.stop_gradient(v),
+                solve=lambda _, v: v,
+                tangent_solve=lambda _, r: -self.solve(r),
+            )
         return v, self.S(v)
 
     def quadratic(self) -> Array:
         """y'Py, as the stationary value of (−x, 1)'T(−x, 1) + 2v'u − v'Gv: errors in x count only squared."""
-        v, x = (stationary(part) for part in self._core())
-        w = jnp.concatenate([-x, np.ones((1, 1))])
-        value = jnp.sum(w * self.apply(w))
+        v, x = (stationary(part) for part in self._core)
+        w = _residual(x)
+        value = self.absorbed.form(w) if self.layout.large else jnp.sum(w * matmul(self.T, w))
         return value + jnp.sum(self.random * v * (2 * x - self.S(v))) if self.layout.crossed else value
 
     def solution(self) -> Array:
         """Every effect, by substituting back through the stages."""
-        x = self._core()[1]
-        w = jnp.concatenate([-x, np.ones((1, 1))])
+        x = self._core[1]
+        w = _residual(x)
         effects, above = [x[:, 0]], None
         for stage in reversed(self.absorbed.stages):
             if stage.gain is None:

@@ -21,7 +21,7 @@ class Grouping:
     """`Q` (n, t·L) has orthonormal columns where `present` (t, L) is true, and zero ones elsewhere.
 
     For R = σ²I, Q spans the first tier's Z, and `Z` (t, d, L) is what that becomes; where the effects were
-    rotated, u = `rotation` ũ. For a blocked R, Q selects rows, at `positions` (L, t, dims).
+    rotated, u = `rotation` ũ. For a blocked R, Q selects rows, at `positions` (1 or L, t, dims).
     """
 
     Q: Any
@@ -109,19 +109,33 @@ def by_rotation(Z: sparse.csr_array, kernel: np.ndarray | None, levels: int) -> 
     return Grouping(np.pad(U, ((0, 0), padding)), present, np.pad(root, padding)[None, None], rotation)
 
 
-def by_blocks(residual: Residual, block: np.ndarray, levels: int, rows: int) -> Grouping:
-    """Lay the rows of each block side by side, `rows` to a block, in the order of their positions."""
-    n = len(block)
-    check_size(rows * rows * levels, f"A residual with blocks of up to {rows:,} rows")
-    positions = np.zeros((n, 1)) if residual.positions is None else residual.positions
-    order = np.lexsort((*positions.T[::-1], block))
-    sizes = np.bincount(block, minlength=levels)
-    firsts = np.cumsum(sizes) - sizes
-    place = np.empty(n, np.intp)
-    place[order] = np.arange(n) - firsts[block[order]]
-    Q = sparse.csr_array((np.ones(n), place * levels + block, np.arange(n + 1)), shape=(n, rows * levels))
+def _slots(positions: np.ndarray, block: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The slot of each row in its block, and the positions of the slots, (1 or blocks, t, dims).
+
+    Where the blocks share a few positions, as subjects share visits, each position has a slot of its own
+    and one matrix serves all blocks. Otherwise a block's rows are packed in the order of their positions.
+    """
+    n, rows = len(block), int(sizes.max())
+    order = np.lexsort(positions.T[::-1])
+    changes = np.append(True, np.any(np.diff(positions[order], axis=0) != 0, axis=1))
+    slot = np.empty(n, np.intp)
+    slot[order] = np.cumsum(changes) - 1
+    if changes.sum() <= 1.25 * rows and np.bincount(slot * len(sizes) + block).max() == 1:
+        return slot, positions[order[changes]][None]
+    order, firsts = np.lexsort((slot, block)), np.cumsum(sizes) - sizes
+    slot[order] = np.arange(n) - firsts[block[order]]
     # Padding repeats a real position, at which the structure is sure to be defined.
     at = np.repeat(positions[order[np.minimum(firsts, n - 1)]][:, None], rows, axis=1)
-    at[block, place] = positions
-    known = None if residual.known is None else (Q.T @ residual.known).reshape(rows, levels)
-    return Grouping(Q, np.arange(rows)[:, None] < sizes, positions=at, known=known)
+    at[block, slot] = positions
+    return slot, at
+
+
+def by_blocks(residual: Residual, block: np.ndarray, levels: int) -> Grouping:
+    """Lay the rows of each block side by side."""
+    n, sizes = len(block), np.bincount(block, minlength=levels)
+    check_size(int(sizes.max()) ** 2 * levels, f"A residual with blocks of up to {sizes.max():,} rows")
+    slot, at = _slots(np.zeros((n, 1)) if residual.positions is None else residual.positions, block, sizes)
+    shape = (at.shape[1], levels)
+    Q = sparse.csr_array((np.ones(n), slot * levels + block, np.arange(n + 1)), shape=(n, shape[0] * levels))
+    known = None if residual.known is None else (Q.T @ residual.known).reshape(shape)
+    return Grouping(Q, (Q.T @ np.ones(n)).reshape(shape) > 0, positions=at, known=known)

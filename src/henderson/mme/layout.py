@@ -90,7 +90,7 @@ class Base(NamedTuple):
     """The base. Its L groups have one of P `pattern`s, `count` (P,) of each; without patterns P = L.
 
     `columns` (t, m, L) lacks the crossed terms if they are in `entries`. `present` (t, P) tells rows from
-    padding. `Z` (t, d, P) belongs to the first tier; a blocked R has `positions` (P, t, dims) and
+    padding. `Z` (t, d, P) belongs to the first tier; a blocked R has `positions` (1 or P, t, dims) and
     `known` (t, P) instead. `moments` (t, t, m, m, P) are the columns' cross-products by pattern.
     """
 
@@ -140,7 +140,7 @@ class Response(NamedTuple):
 
 
 class Blocks(NamedTuple):
-    """The covariances: `G` (d, d, 1 or L) for each term, and `R`, a scalar or (t, t, P)."""
+    """The covariances: `G` (d, d, 1 or L) for each term, and `R`, a scalar or (t, t, 1 or P)."""
 
     G: tuple[Array, ...]
     R: Array
@@ -161,7 +161,7 @@ def covariances(layout: Layout, data: Data, theta: Array) -> Blocks:
         return Blocks(tuple(G), data.unit * theta[-1])
     assert data.base is not None
     R = jax.vmap(layout.residual.covariance, (None, 0), 2)(theta[slices[-1]], data.base.positions)
-    return Blocks(tuple(G), data.unit * R * (data.base.present[:, None] * data.base.present))
+    return Blocks(tuple(G), data.unit * R)
 
 
 def attach(data: Data, response: Response) -> Data:

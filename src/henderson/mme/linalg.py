@@ -11,8 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
+from jax.custom_derivatives import zero_from_primal
 
-ELEMENTWISE_PRODUCT = 6
+from henderson.mme.contract import contract
+
 ELEMENTWISE_INVERSE = 24
 
 
@@ -28,23 +30,17 @@ def transpose(A: Array) -> Array:
 
 def times(A: Array, B: Array) -> Array:
     """A_l B_l for every level: (i, j, L) and (j, k, L) → (i, k, L). Either L may be 1."""
-    if A.shape[1] == 1:
-        return A * B
-    if A.shape[1] <= ELEMENTWISE_PRODUCT:
-        return jnp.sum(A[:, :, None] * B[None], axis=1)
-    return jnp.einsum("ijl,jkl->ikl", A, B)
+    return contract("ijl,jkl->ikl", A, B)
 
 
 def inner(A: Array, B: Array) -> Array:
     """Σ_l A_l' B_l: (t, i, L) and (t, j, L) → (i, j)."""
-    if min(A.shape[1], B.shape[1]) <= ELEMENTWISE_PRODUCT:
-        return jnp.sum(A[:, :, None] * B[:, None], axis=(0, 3))
-    return jnp.einsum("til,tjl->ij", A, B)
+    return contract("til,tjl->ij", A, B)
 
 
 def matmul(A: Array, B: Array) -> Array:
     """A B for two plain matrices."""
-    return jnp.sum(A[:, :, None] * B[None], axis=1) if A.shape[1] <= ELEMENTWISE_PRODUCT else A @ B
+    return contract("ij,jk->ik", A, B)
 
 
 def block_diagonal(blocks: list[Array]) -> Array:
@@ -144,7 +140,7 @@ def _logdet(A: Array, inverse: Array, value: Array) -> Array:
 
 @_logdet.defjvp
 def _logdet_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-    return _logdet(*primals), jnp.sum(transpose(primals[1]) * tangents[0], axis=(0, 1))
+    return _logdet(*primals), contract("jil,ijl->l", primals[1], tangents[0])
 
 
 def invert(A: Array, definite: bool = False) -> tuple[Array, Array]:
@@ -163,7 +159,7 @@ def stationary(x: Array) -> Array:
     return x
 
 
-stationary.defjvp(lambda primals, tangents: (primals[0], jnp.zeros_like(primals[0])))
+stationary.defjvp(lambda x, _: (x[0], zero_from_primal(x[0], symbolic_zeros=True)), symbolic_zeros=True)
 
 
 def eigh(A: Array) -> tuple[Array, Array]:

@@ -69,8 +69,10 @@ def _patterns(grouping: Grouping, exact: bool, pool: bool) -> Base:
     whole = Base(present, present, np.ones(levels), None, grouping.Z, grouping.positions, grouping.known)
     if grouping.known is not None or (grouping.Z is not None and not pool):
         return whole
-    own = grouping.positions.reshape(levels, -1) if grouping.Z is None else grouping.Z.reshape(-1, levels).T
-    rows = np.ascontiguousarray(np.hstack([present.T, own]))
+    positions = grouping.positions
+    own = positions is not None and len(positions) == levels
+    parts = [present.T] if grouping.Z is None else [present.T, grouping.Z.reshape(-1, levels).T]
+    rows = np.ascontiguousarray(np.hstack([*parts, positions.reshape(levels, -1)] if own else parts))
     keys = rows.view(np.dtype((np.void, rows.strides[0])))[:, 0]
     _, first, pattern, count = np.unique(keys, return_index=True, return_inverse=True, return_counts=True)
     size = len(first) if exact or len(present) > 24 else bucket(len(first), 16)
@@ -78,7 +80,7 @@ def _patterns(grouping: Grouping, exact: bool, pool: bool) -> Base:
         return whole
     first = pad(first, size)
     Z = None if grouping.Z is None else grouping.Z[:, :, first]
-    positions = None if grouping.positions is None else grouping.positions[first]
+    positions = positions[first] if positions is not None and own else positions
     return Base(present, present[:, first], pad(count.astype(float), size), pattern, Z, positions)
 
 

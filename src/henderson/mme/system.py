@@ -123,8 +123,9 @@ class System:
     def _group(self, block: np.ndarray | None) -> groupings.Grouping | None:
         if block is not None:
             sizes = np.bincount(block)
-            rows = int(sizes.max())
-            return groupings.by_blocks(self.design.residual, block, self._padded(len(sizes), rows), rows)
+            return groupings.by_blocks(
+                self.design.residual, block, self._padded(len(sizes), int(sizes.max()))
+            )
         if not self.tiers:
             return None
         tier = self.tiers[0]

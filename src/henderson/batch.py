@@ -11,11 +11,11 @@ import pandas as pd
 
 from henderson.fit import _frozen
 from henderson.inference import methods
+from henderson.inference.effects import effects_of
 from henderson.inference.functions import Functions, parse
 from henderson.inference.wald import Test
 from henderson.repeated.group import Status
 from henderson.repeated.run import Run
-from henderson.repeated.tables import effects_of
 
 if TYPE_CHECKING:
     from henderson.model import Model

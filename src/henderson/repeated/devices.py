@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from henderson.errors import InputError
 from henderson.mme.compiled import program
-from henderson.repeated.lanes import lanewise
 
 # The most lanes, and the most numbers in all of them. A CPU is fastest while they stay in its cache.
 CPU_LANES, CPU_NUMBERS = 128, 100_000
@@ -51,21 +50,11 @@ def join(trees: Sequence[Any]) -> Any:
     return trees[0] if len(trees) == 1 else jax.tree.map(lambda *parts: np.concatenate(parts), *trees)
 
 
-def lanes_last(tree: Any) -> Any:
-    """With the axis of responses moved from first to last."""
-    return jax.tree.map(lambda part: jnp.moveaxis(part, 0, -1), tree)
-
-
-def lanes_first(tree: Any) -> Any:
-    """The inverse of `lanes_last`."""
-    return jax.tree.map(lambda part: jnp.moveaxis(part, -1, 0), tree)
-
-
 @functools.cache
 def compiled(fn: Callable[..., Any], devices: tuple[Any, ...]) -> Any:
-    """`fn(static, shared, batch, real)` under jit. Each device gets a share of the last two arguments."""
+    """`fn(static, shared, batch, real)` as a program. Each device gets a share of the last two arguments."""
     if len(devices) == 1:
-        return jax.jit(fn, static_argnums=0)
+        return program(fn)
     mesh, whole, split = Mesh(np.array(devices), ("responses",)), PartitionSpec(), PartitionSpec("responses")
 
     def sharded(static: Any, *arguments: Any) -> Any:
@@ -73,7 +62,7 @@ def compiled(fn: Callable[..., Any], devices: tuple[Any, ...]) -> Any:
         specs = (whole, split, split)
         return jax.shard_map(own, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)(*arguments)
 
-    return jax.jit(sharded, static_argnums=0)
+    return program(sharded)
 
 
 class Each(NamedTuple):
@@ -89,7 +78,7 @@ def _merge(shared: Sequence[Any], own: Sequence[Any]) -> list[Any]:
 def mapped(static: tuple[Callable[..., Any], Any], shared: Any, batch: Any, _: Any) -> Any:
     """A function of the engine and its static argument, applied to each response of a batch."""
     fn, first = static
-    return lanes_first(lanewise(lambda own: fn(first, *_merge(shared, own)), lanes_last(batch)))
+    return jax.vmap(lambda own: fn(first, *_merge(shared, own)))(batch)
 
 
 class Runner(NamedTuple):
@@ -107,10 +96,15 @@ class Runner(NamedTuple):
             return power_of_two(min(CPU_LANES, CPU_NUMBERS / size))
         return power_of_two(min(ACCELERATOR_LANES, ACCELERATOR_NUMBERS / size))
 
+    def placed(self) -> Any:
+        """A context in which programs run on the first device."""
+        usual = jax.config.jax_default_device is None and self.devices[0] == jax.local_devices()[0]
+        return contextlib.nullcontext() if usual else jax.default_device(self.devices[0])
+
     def run(self, fn: Callable[..., Any], static: Any, shared: Any, responses: Any, width: int) -> Any:
         """`compiled(fn)` on all `responses`, `width` to a device. `real` tells them from the padding."""
         count, shards, results = len(jax.tree.leaves(responses)[0]), len(self.devices), []
-        with jax.enable_x64(True), jax.numpy_rank_promotion("allow"), jax.default_device(self.devices[0]):
+        with self.placed():
             for start in range(0, count, width * shards):
                 size = min(width * shards, count - start)
                 sizes = size // shards + (np.arange(shards) < size % shards)
@@ -118,8 +112,8 @@ class Runner(NamedTuple):
                 full = size == len(real)
                 batch = take(responses, slice(start, start + size) if full else start + np.cumsum(real) - 1)
                 result = compiled(fn, self.devices)(static, shared, batch, real)
-                results.append((result, slice(size) if shards == 1 else real))
-            return join([take(jax.tree.map(np.asarray, result), real) for result, real in results])
+                results.append(take(result, slice(size) if shards == 1 else real))
+        return join(results)
 
     def map(self, fn: Callable[..., Any], static: Any, *arguments: Any, size: int) -> Any:
         """`fn(static, *arguments)` for each response. One evaluation holds about `size` numbers."""
@@ -127,7 +121,7 @@ class Runner(NamedTuple):
         own = [each.values if isinstance(each, Each) else None for each in arguments]
         if self.batched:
             return self.run(mapped, (fn, static), shared, own, self.lanes(size))
-        with jax.default_device(self.devices[0]):
+        with self.placed():
             count = len(jax.tree.leaves(own)[0])
             results = [_single(fn)(static, *_merge(shared, take(own, i))) for i in range(count)]
         return jax.tree.map(lambda *parts: np.stack(parts), *results)

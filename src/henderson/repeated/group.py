@@ -87,7 +87,7 @@ class Group:
                 search.drain, static, (data, self._search), (responses, variance), self.queue
             )
         outcomes = []
-        with jax.default_device(self.runner.devices[0]):
+        with self.runner.placed():
             for i, own in enumerate(variance):
                 response = take(responses, i)
                 outcome = search_from(problem.plan, data, response, problem.search, np.asarray(own))

@@ -20,8 +20,7 @@ from henderson.estimation.newton import Plan, Search, State
 from henderson.estimation.problem import Outcome, Problem, conclude
 from henderson.mme.layout import Data, Response, attach
 from henderson.mme.rows import Rows
-from henderson.repeated.devices import lanes_first, lanes_last, take
-from henderson.repeated.lanes import lanewise
+from henderson.repeated.devices import take
 
 
 def respond(_: None, rows: Rows, Y: Array, __: Array) -> Response:
@@ -55,9 +54,9 @@ def drain(
     def advance(lanes: Lanes) -> Lanes:
         free = lanes.state.done
         place = jnp.where(free, lanes.taken + jnp.cumsum(free) - 1, lanes.place)
-        state, outcome = lanewise(step, *lanes_last(take(queue, jnp.minimum(place, count - 1))), lanes.state)
+        state, outcome = jax.vmap(step)(*take(queue, jnp.minimum(place, count - 1)), lanes.state)
         outcomes = jax.tree.map(
-            lambda every, own: every.at[place].set(own, mode="drop"), lanes.outcomes, lanes_first(outcome)
+            lambda every, own: every.at[place].set(own, mode="drop"), lanes.outcomes, outcome
         )
         return Lanes(state, place, lanes.taken + jnp.sum(free), outcomes)
 
@@ -68,7 +67,7 @@ def drain(
     state = begin(*first)._replace(done=jnp.array(True))
     shapes = jax.eval_shape(partial(conclude, plan), search.box, first[1], state)
     start = Lanes(
-        jax.tree.map(lambda part: jnp.broadcast_to(part[..., None], (*part.shape, width)), state),
+        jax.tree.map(lambda part: jnp.broadcast_to(part, (width, *part.shape)), state),
         jnp.zeros(width, int),
         jnp.zeros((), int),
         jax.tree.map(lambda part: jnp.zeros((len(real), *part.shape), part.dtype), shapes),

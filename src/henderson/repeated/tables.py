@@ -9,11 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
-from scipy import sparse
 
-from henderson.design import Design, effect_names
-from henderson.design.table import listing
-from henderson.errors import InputError
 from henderson.estimation import uncertainty
 from henderson.inference import estimator, wald
 from henderson.inference.estimator import Estimator, Question
@@ -24,18 +20,6 @@ from henderson.mme.equations import Equations
 from henderson.mme.layout import Data, Layout, Response, attach, covariances
 from henderson.repeated.devices import Each
 from henderson.repeated.group import Estimates, Group
-
-
-def effects_of(design: Design, term: str | None) -> Functions:
-    """Every random effect, or those of one term."""
-    terms = [each.name for each in design.terms]
-    if not terms or (term is not None and term not in terms):
-        named = "" if term is None else f" {term!r}"
-        raise InputError(f"The model has no random term{named}. Its terms are {listing(terms) or 'none'}.")
-    ends = np.cumsum([0, *(len(each.effects) for each in design.terms)])
-    own = slice(None) if term is None else slice(*ends[terms.index(term) :][:2])
-    L = sparse.eye_array(ends[-1], format="csr")[own]
-    return Functions(effect_names(design)[own], np.broadcast_to(0.0, (L.shape[0], design.X.shape[1])), L)
 
 
 def solve(layout: Layout, data: Data, response: Response, theta: Array) -> Array:

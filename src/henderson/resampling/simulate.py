@@ -52,6 +52,7 @@ class Simulator:
             isinstance(seed, bool) or not isinstance(seed, int | np.integer) or seed < 0
         ):
             raise InputError(f"seed is {seed!r}; it must be a whole number, 0 or more, or None.")
+        fit._estimate.check_inference()
         self.seed: Any = np.random.SeedSequence(seed).entropy
         self.design = design = fit.model._design
         self.batch = int(np.clip(MOST_NUMBERS // sum(design.Z.shape), 1, MOST_DRAWS))

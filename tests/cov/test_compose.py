@@ -60,19 +60,20 @@ def test_a_nugget_is_not_shared_by_points_that_coincide():
 
 
 @pytest.mark.parametrize(
-    ("later", "theta", "matrix", "definite"),
+    ("later", "theta", "matrix", "cones"),
     [
-        (Diagonal(3), [2, 3], np.diag([1, 2, 3]), True),
-        (CompoundSymmetry(3), [-0.2], np.eye(3) - 0.2, True),
-        (Toeplitz(3), [0.5, -0.1], linalg.toeplitz([1, 0.5, -0.1]), True),
-        (HeterogeneousSymmetry(3), [4, 9, 0.5], [[1, 1, 1.5], [1, 4, 3], [1.5, 3, 9]], True),
-        (Unstructured(3), [1, 4, 0, 3, 9], [[1, 1, 0], [1, 4, 3], [0, 3, 9]], False),
+        (Diagonal(3), [2, 3], np.diag([1, 2, 3]), []),
+        (CompoundSymmetry(3), [-0.2], np.eye(3) - 0.2, []),
+        (Toeplitz(3), [0.5, -0.1], linalg.toeplitz([1, 0.5, -0.1]), []),
+        (HeterogeneousSymmetry(3), [4, 9, 0.5], [[1, 1, 1.5], [1, 4, 3], [1.5, 3, 9]], []),
+        (Unstructured(3), [1, 4, 0, 3, 9], [[1, 1, 0], [1, 4, 3], [0, 3, 9]], [(5, 2)]),
     ],
 )
-def test_a_later_factor_has_its_first_variance_pinned(later, theta, matrix, definite):
+def test_a_later_factor_has_its_first_variance_pinned(later, theta, matrix, cones):
     product = Product((Unstructured(2), later))
     chart = check(product, [2, -1, 3, *theta], GRID, np.kron([[2, -1], [-1, 3]], matrix))
-    assert (chart.cones, chart.definite) == (((0, 2),), definite)
+    assert chart.definite
+    assert chart.cones == ((0, 2), *cones)
     starts, searched = (np.array([p.start for p in s.parameters([ROW, COLUMN])]) for s in (product, chart))
     np.testing.assert_allclose(jax.jit(chart.natural)(searched), starts, atol=1e-14)
     assert [p.power for p in chart.parameters([ROW, COLUMN])] == [1] * 3 + [0] * len(theta)
@@ -98,6 +99,6 @@ def test_strata_have_their_own_parameters_and_no_covariance(held):
 def test_cones_follow_their_parts():
     structure = Stratified(Sum((Autoregressive(), Unstructured(2))), 2)
     assert structure.cones == ((2, 2), (7, 2))
-    assert structure.search(tuple(k == 3 for k in range(10))).cones == ((7, 2),)
+    assert structure.search(tuple(k == 3 for k in range(10))).cones == ((4, 1), (7, 2))
     assert len({structure, Stratified(Sum([Autoregressive(), Unstructured(2)]), 2)}) == 1
     assert Sum(FIELD.parts) != FIELD

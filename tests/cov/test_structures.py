@@ -184,11 +184,11 @@ def test_a_held_parameter_stays_a_coordinate_of_its_own(name):
         assert chart.definite == (k == 0 or name in ("csh", "adh", "sp_exp"))
 
 
-def test_unstructured_is_a_cone_unless_an_entry_is_held():
+def test_unstructured_is_a_cone_unless_its_held_entries_have_no_chart():
     us = build("us")
     assert list(field(us, "name")[:4]) == ["var(a)", "cov(b,a)", "var(b)", "cov(c,a)"]
     assert (search(us).cones, search(us).definite) == (((0, SIZE),), True)
-    held = us.search((False, True) + (False,) * 8)
+    held = us.search(tuple(k in (1, 8) for k in range(10)))
     assert (held.cones, held.definite) == ((), False)
 
 

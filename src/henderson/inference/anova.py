@@ -27,7 +27,10 @@ from henderson.mme.standardize import ALIASED
 
 
 class Effect(NamedTuple):
-    """A term of X, with its `columns` of W in an orthonormal basis of X, (rank, cells)."""
+    """A term of X, with its `columns` of W in an orthonormal basis of X, (rank, cells).
+
+    As in lmerTest, a basis such as poly(x, 2) counts among the `factors`.
+    """
 
     name: str
     factors: frozenset[str]
@@ -63,10 +66,11 @@ def _effects(coding: Coding, Q: np.ndarray, values: dict[str, np.ndarray]) -> li
     effects: list[Effect] = []
     for term in coding.fixed_terms:
         codes = {name: values[name] for name in term.variables if values[name].ndim == 1}
-        factors, covariates = frozenset(codes), frozenset(term.variables) - set(codes)
+        covariates = frozenset(name for name in term.variables if values[name].shape[1:] == (1,))
+        factors = frozenset(term.variables) - covariates
         margins = [effect.factors for effect in effects if effect.covariates == covariates]
-        reduced = {name for name in factors if any(factors - {name} <= margin for margin in margins)}
-        W = _cells(len(Q), codes, reduced, [values[name] for name in term.variables if name in covariates])
+        reduced = {name for name in codes if any(factors - {name} <= margin for margin in margins)}
+        W = _cells(len(Q), codes, reduced, [values[name] for name in term.variables if name not in codes])
         columns = (W.T @ Q).T
         if np.any(np.sum(columns**2, axis=0) < (1 - 1e-9) * W.power(2).sum(axis=0)):
             return None

@@ -50,8 +50,8 @@ class Grid:
         self.values |= coding.factors
         if not isinstance(at, Mapping | None):
             raise InputError("at must map columns to values, such as {'age': 10}.")
-        for name, given in (at or {}).items():
-            self.values[name] = self._given(self.known(name), given)
+        self.given = {self.known(name): values for name, values in (at or {}).items()}
+        self.values |= {name: self._checked(name, values) for name, values in self.given.items()}
         together = {
             name: set(coding.factors).intersection(*(names for names in self.sources if name in names))
             for name in coding.factors
@@ -71,7 +71,7 @@ class Grid:
             raise InputError(f"The fixed part of the model has no variable {name!r}.{hint}")
         return name
 
-    def _given(self, name: str, given: Any) -> pd.Index:
+    def _checked(self, name: str, given: Any) -> pd.Index:
         values = pd.Index(given if pd.api.types.is_list_like(given) else [given]).unique()
         if not len(values):
             raise InputError(f"at gives no value for {name!r}.")
@@ -112,13 +112,15 @@ class Grid:
     def margins(self, names: list[str]) -> Margins:
         """The means for each combination of `names`, the last fastest, with equal weights on the rest.
 
-        Each term is averaged over its own columns alone, so the whole grid is never formed.
+        Each term is averaged over its own columns alone, so the whole grid is never formed. The offset
+        enters at its mean; that of the formula is evaluated on the grid if one of its columns is named.
         """
         cells = self._points(names, names)[0]
         K, offset = np.zeros((len(cells), len(self.design.fixed_names))), np.zeros((len(cells), 1))
+        evaluated = not {*names, *self.given}.isdisjoint(self.offset_sources)
         targets = [*(term.columns for term in self.coding.fixed_terms), None]
         for sources, columns in zip([*self.sources, self.offset_sources], targets, strict=True):
-            if columns is None and not sources:
+            if columns is None and not evaluated:
                 continue
             points, weights = self._points(sources, names)
             X, offsets = self._encode(sources, points)
@@ -136,7 +138,7 @@ class Grid:
                 )
             (offset if columns is None else K[:, columns])[:] = sums[wanted]
         frame = pd.DataFrame({name: self.values[name][cells[:, i]] for i, name in enumerate(names)})
-        return Margins(frame, K, offset[:, 0] + self._mean_offset_argument())
+        return Margins(frame, K, offset[:, 0] + self._mean_offset(less_formula=evaluated))
 
     def _encode(self, names: list[str], points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """X and the formula's offset at some points, with the other columns at their first values."""
@@ -148,11 +150,12 @@ class Grid:
         rows = self.coding.encode(pd.DataFrame(columns), terms=False, offset=np.zeros(len(points)))
         return rows.X, np.asarray(rows.offset)
 
-    def _mean_offset_argument(self) -> float:
-        if "offset" not in self.coding.arguments:
+    def _mean_offset(self, less_formula: bool) -> float:
+        design, coding = self.design, self.coding
+        if design.offset is None:
             return 0.0
-        in_formula = self.coding.encode(self.coding.frame, terms=False, offset=0 * self.design.y).offset
-        return float(np.mean(np.asarray(self.design.offset) - np.asarray(in_formula)))
+        part = coding.encode(coding.frame, terms=False, offset=0 * design.y).offset if less_formula else 0
+        return float(np.mean(design.offset - np.asarray(part)))
 
 
 def _default(coding: Coding, name: str) -> pd.Index:

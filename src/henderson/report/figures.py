@@ -164,7 +164,7 @@ def profile(profile: Profile) -> Figure:
         curve = profile.curves[profile.curves["parameter"] == name]
         value, zeta = curve["value"].to_numpy(), curve["zeta"].to_numpy()
         fine = np.interp(np.linspace(0, len(value) - 1, 20 * len(value)), np.arange(len(value)), value)
-        ax.plot(fine, PchipInterpolator(value, zeta)(fine) ** 2 if len(value) > 1 else 0 * fine)
+        ax.plot(fine, PchipInterpolator(value, zeta**2)(fine) if len(value) > 1 else 0 * fine)
         ax.axhline(cutoff, linestyle="--", **GUIDE)
         ax.axvspan(*np.clip([row["lower"], row["upper"]], value[0], value[-1]), alpha=0.1, linewidth=0)
         ax.plot(row["estimate"], 0, "o", color="black", markersize=4, clip_on=False)

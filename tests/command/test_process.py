@@ -1,6 +1,7 @@
 """What only a process of its own can show."""
 
 import os
+import shutil
 import subprocess
 import sys
 
@@ -27,7 +28,13 @@ def test_concurrent_runs_fill_the_cache_and_a_later_one_compiles_nothing(sleep, 
     """One of the first two loses its reader. X is wide enough that the loaded program calls LAPACK."""
     sleep.write_text(sleep.read_text().replace("Days", "Dny_č"), "utf-8")
     command = [*COMMAND, "fit", sleep, "Reaction ~ C(Dny_č) + C(Subject)"]
-    environment = os.environ | {"HENDERSON_NO_CACHE": "", "PYTHONIOENCODING": "ascii"}
+    # Programs are kept by the package's source, so an edit during the test would spoil it.
+    shutil.copytree(hd.__path__[0], tmp_path / "henderson")
+    environment = os.environ | {
+        "HENDERSON_NO_CACHE": "",
+        "PYTHONIOENCODING": "ascii",
+        "PYTHONPATH": str(tmp_path),
+    }
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     with (
         subprocess.Popen(command, env=environment, **pipes) as first,

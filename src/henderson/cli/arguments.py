@@ -15,7 +15,7 @@ _FIT = """examples:
 
 The exit status is 0 after a converged fit, 1 if a fit did not converge, and 2 for bad input."""
 
-_VERIFY = """With no arguments it checks a simulated crossed design. The misprinted formulas must fail as printed.
+_VERIFY = """With no arguments it checks a simulated design. Misprinted formulas must fail as printed.
 The exit status is 0 if every verdict is as expected, 1 if one is not, and 2 for bad input."""
 
 

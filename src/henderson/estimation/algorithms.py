@@ -73,7 +73,9 @@ def estimate(problem: Problem, method: str, algorithm: Any) -> Estimate:
     """Estimate θ, and warn of what the user must know."""
     _check(method, algorithm)
     history = equations = None
-    if method.startswith("minqe"):
+    if not len(problem.held):
+        outcome = problem.solve()
+    elif method.startswith("minqe"):
         outcome, equations = minqe.solve(problem)
     elif algorithm == "fixed-point":
         outcome, history = fixed_point.solve(problem)

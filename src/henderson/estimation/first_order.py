@@ -75,8 +75,8 @@ class Anchor(NamedTuple):
     x: Array
     gradient: Array
     information: Array
-    size: Array
-    gain: Array
+    size: Any
+    gain: Any
 
 
 class Progress(NamedTuple):

@@ -104,7 +104,7 @@ class Minqe:
     def __repr__(self) -> str:
         return f"<MINQE({'U,I' if self._reml else 'I'}) at the prior {self.prior}>"
 
-    def _moments(self, at: Expansion) -> tuple[np.ndarray, np.ndarray]:
+    def _moments(self, at: Expansion) -> tuple[Any, Any]:
         """tr(Q V_i Q V_j) and tr(Q V_i Q V_known), for Q = P or V⁻¹. The second follows from QVQ = Q."""
         matrix, known = at.expected + at.expected.T, self._system.design.residual.known is not None
         return matrix, (at.slopes[0] - matrix @ self._prior) * known

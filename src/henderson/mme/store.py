@@ -91,7 +91,8 @@ class Store:
 
     def call(self, fn: Callable[..., Any], jitted: Any, static: Any, *arguments: Any) -> Any:
         """`jitted(static, *arguments)`, where `jitted` is `fn` under jit."""
-        if jax.default_backend() != "cpu" or jax.config.jax_default_device or jax.config.jax_disable_jit:
+        config: Any = jax.config
+        if jax.default_backend() != "cpu" or config.jax_default_device or config.jax_disable_jit:
             return jitted(static, *arguments)
         leaves, tree = jax.tree.flatten(arguments)
         try:
@@ -120,8 +121,8 @@ class Store:
                 return None
             if b"lapack_" in content:
                 _bind_lapack()
-            devices = jax.local_devices()[:1]
-            executable = serialize_executable.deserialize_and_load(*pickle.loads(content), None, devices)
+            parts, devices = pickle.loads(content), jax.local_devices()[:1]
+            executable = serialize_executable.deserialize_and_load(*parts, execution_devices=devices)
         except Exception:
             return None
         with contextlib.suppress(OSError):

@@ -73,7 +73,8 @@ class Fit:
         estimate, outcome = self._estimate, self._estimate.outcome
         estimate.check_solution()
         root = partial(estimate.root, self.information)
-        return Estimator(estimate.problem.system, outcome.theta, outcome.point.expansion.solution, root)
+        solution = np.asarray(outcome.point.expansion.solution)
+        return Estimator(estimate.problem.system, outcome.theta, solution, root)
 
     def _ddf(self, ddf: str | None) -> Method:
         self._estimate.check_inference()

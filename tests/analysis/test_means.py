@@ -74,6 +74,12 @@ def test_the_offset_of_a_formula_follows_at(cake, baked):
     assert_allclose(moved["estimate"], np.log(100) - np.log(cake["temp"]).mean())
 
 
+def test_a_column_that_is_also_cut_into_levels_stays_at_its_mean(cake, baked):
+    fit = baked("origin", "odd + x + C(x > 3)")
+    expected = fit.predict(pd.DataFrame({"odd": [False, True], "x": cake["x"].mean()}), random=False)
+    assert_allclose(fit.means("odd"), expected)
+
+
 def differences(t, df):
     half = stats.t.ppf(0.975, df)
     columns = {"estimate": t, "t": t, "df": df, "p": 2 * stats.t.sf(np.abs(t), df)}

@@ -134,10 +134,11 @@ def _correlations(design: Design, theta: np.ndarray, held: np.ndarray) -> dict[s
         own, start = slice(start, start + structure.count), start + structure.count
         if not isinstance(structure, Unstructured) or held[own].any():
             continue
-        G, labels = structure.whole(theta[own], None), axes[0].labels  # type: ignore[arg-type]
+        G, labels, lower = np.zeros((structure.size,) * 2), axes[0].labels, np.tril_indices(structure.size)
+        G[lower] = G.T[lower] = theta[own]
         for i, j in np.transpose(np.tril_indices(structure.size, -1)).tolist():
             chart, moved = ByCorrelation(structure.size, (j, i)), theta.copy()
-            moved[own] = chart.parameters_of(np.asarray(G))
+            moved[own] = chart.parameters_of(G)
             terms = tuple(replace(t, structure=chart) if m == k else t for m, t in enumerate(design.terms))
             residual = replace(design.residual, structure=chart) if k == len(terms) else design.residual
             changed = replace(design, terms=terms, residual=residual)

@@ -46,18 +46,20 @@ class Grid:
                 for name in (coding.expressions[atom.name].sources if atom.code else [atom.name])
             )
         )
-        self.values = {name: _default(coding, name) for name in (*self.offset_sources, *coding.covariates)}
-        self.values |= coding.factors
+        self.factors = {name: levels for name, levels in coding.factors.items() if not _cut(coding, name)}
+        numeric = (*self.offset_sources, *coding.covariates, *coding.factors)
+        self.values = {name: _default(coding, name) for name in numeric if name not in self.factors}
+        self.values |= self.factors
         if not isinstance(at, Mapping | None):
             raise InputError("at must map columns to values, such as {'age': 10}.")
         self.given = {self.known(name): values for name, values in (at or {}).items()}
         self.values |= {name: self._checked(name, values) for name, values in self.given.items()}
         together = {
-            name: set(coding.factors).intersection(*(names for names in self.sources if name in names))
-            for name in coding.factors
+            name: set(self.factors).intersection(*(names for names in self.sources if name in names))
+            for name in self.factors
         }
         self.parents = {
-            name: [other for other in coding.factors if other in others and name not in together[other]]
+            name: [other for other in self.factors if other in others and name not in together[other]]
             for name, others in together.items()
         }
 
@@ -75,8 +77,8 @@ class Grid:
         values = pd.Index(given if pd.api.types.is_list_like(given) else [given]).unique()
         if not len(values):
             raise InputError(f"at gives no value for {name!r}.")
-        if name in self.coding.factors:
-            levels = self.coding.factors[name]
+        if name in self.factors:
+            levels = self.factors[name]
             if ((places := locate(values, levels)) < 0).any():
                 raise InputError(f"The fit has no level {listing(values[places < 0])} of {name!r}.")
             return levels[places]
@@ -156,6 +158,12 @@ class Grid:
             return 0.0
         part = coding.encode(coding.frame, terms=False, offset=0 * design.y).offset if less_formula else 0
         return float(np.mean(design.offset - np.asarray(part)))
+
+
+def _cut(coding: Coding, name: str) -> bool:
+    """Whether a column is both cut into levels and used otherwise, as in x + C(x > 2). It is a covariate."""
+    readers = sum(name in variable.sources for variable in coding.fixed.variables.values())
+    return readers > 1 and coding.frame[name].nunique() > len(coding.factors[name])
 
 
 def _default(coding: Coding, name: str) -> pd.Index:

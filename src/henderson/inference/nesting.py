@@ -25,7 +25,7 @@ TOLERANCE = 1e-7
 class Probed(NamedTuple):
     """A part of V at `positions` (1 or L, d, dims). It adds Σ_l `left`_l' G_l `right`_l (L, d, m)."""
 
-    positions: np.ndarray
+    positions: Any
     left: np.ndarray
     right: np.ndarray
 

@@ -99,7 +99,7 @@ def _coefficients(fit: Fit, ddf: str | None, level: float) -> tuple[Section, lis
             warnings.simplefilter("always", HendersonWarning)
             table = fit.coefficients(ddf, level)
     except NotEstimableError as error:
-        b = fit.b if np.isfinite(fit.loglik) else []
+        b = fit.b if np.isfinite(fit.loglik) else np.zeros(0)
         rows = [[name, estimate] for name, estimate in zip(names, _numbers(b), strict=False)]
         return Section("Fixed effects", rows, ["", "Estimate"]), [f"There are no tests. {error}"]
     shown = np.reshape(_numbers(table[["estimate", "se", "lower", "upper"]].to_numpy().ravel()), (-1, 4))

@@ -106,8 +106,8 @@ class Model:
         return Problem(self._system(exact, options.unmixed_terms(design, start, fixed)), reml, start, fixed)
 
     def __repr__(self) -> str:
-        design = self._design
-        return f"<Model {design.formula or 'y = Xb + Zu + e'}: {len(design.y):,} rows, θ = ({', '.join(design.parameter_names)})>"
+        design, names = self._design, ", ".join(self.parameter_names)
+        return f"<Model {design.formula or 'y = Xb + Zu + e'}: {len(design.y):,} rows, θ = ({names})>"
 
     @property
     def parameter_names(self) -> tuple[str, ...]:

@@ -14,12 +14,14 @@ from henderson.estimation import newton, uncertainty
 from henderson.estimation.diagnose import LARGEST_RATIO
 from henderson.estimation.problem import Outcome, Problem, search_from
 from henderson.mme.layout import Response, footprint
+from henderson.mme.products import pad
 from henderson.repeated import search
 from henderson.repeated.devices import Each, Runner, join, power_of_two, take
 
 # A queue is long enough that its last, half-empty steps cost little, unless Y would outgrow this.
 QUEUE_IN_LANES, QUEUE_NUMBERS = 32, 8_000_000
 ONE_AT_A_TIME = 16
+BLOCK_NUMBERS = 100_000
 
 
 class Status(enum.IntEnum):
@@ -65,19 +67,15 @@ class Group:
         )
 
     @cached_property
-    def _rows(self) -> Any:
-        return self.system.rows.for_device()
-
-    @cached_property
     def _search(self) -> newton.Search:
         own = self.problem.search
         return own._replace(doubt=np.float64(-np.inf)) if search.has_one_optimum(self.problem) else own
 
     def respond(self, Y: np.ndarray) -> Response:
-        """The responses in the rows of Y."""
-        if not self.runner.batched:
-            return join([self.system.rows.respond(np.ascontiguousarray(y)[:, None]) for y in Y])
-        return self.runner.run(search.respond, None, self._rows, Y, max(1, self.queue // 16))
+        """The responses in the rows of Y, in blocks of one width: BLAS then rounds all of them alike."""
+        width = min(self.queue, power_of_two(BLOCK_NUMBERS / Y.shape[1]), 256) if self.runner.batched else 1
+        blocks = (np.ascontiguousarray(pad(Y[i : i + width].T, width)) for i in range(0, len(Y), width))
+        return take(join([self.system.rows.respond(block) for block in blocks]), slice(len(Y)))
 
     def _outcomes(self, responses: Response, variance: np.ndarray) -> Outcome:
         problem, data = self.problem, self.system.data
@@ -151,7 +149,7 @@ class Group:
 
     @np.errstate(all="ignore")
     def _flat(self, outcome: Outcome) -> np.ndarray:
-        """A correlation matrix has no eigenvalue below a third of its determinant, which spares most an eigh."""
+        """A correlation matrix has no eigenvalue below a third of its determinant, so few need an eigh."""
         free = np.flatnonzero(~self.problem.held)
         information = outcome.point.expansion.expected[:, free[:, None], free]
         diagonal = np.diagonal(information, axis1=1, axis2=2)

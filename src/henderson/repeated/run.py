@@ -63,7 +63,7 @@ class Run:
         names = self.responses.names[marked]
         return [f"{len(names):,} {what} ({listing(list(names))})"] if len(names) else []
 
-    def warn(self, noun: str, fate: str) -> None:
+    def warn(self, noun: str, fate: str, stacklevel: int = 3) -> None:
         """One warning that sums up all that a single fit would have refused or warned of."""
         failures = [
             text for status, cause in CAUSES.items() for text in self._some(self.status == status, cause)
@@ -87,7 +87,7 @@ class Run:
             )
         if sentences:
             category = ConvergenceWarning if (self.status == Status.NOT_CONVERGED).any() else HendersonWarning
-            warnings.warn(" ".join(sentences), category, stacklevel=4)
+            warnings.warn(" ".join(sentences), category, stacklevel=stacklevel)
 
     def _read(self, run: slice, chunk: Chunk, rows: bytes | None, columns: np.ndarray) -> np.ndarray:
         span = slice(run.start + columns[0], run.start + columns[-1] + 1)
@@ -134,13 +134,13 @@ class Run:
                 f"There are NaN for {found[0]}: a function is not estimable on their rows, or their MSE or "
                 "observed information is not positive definite.",
                 HendersonWarning,
-                stacklevel=5,
+                stacklevel=4,
             )
 
     def table(
         self, functions: Functions, method: Method, level: float, coefficients: bool = False
     ) -> dict[str, np.ndarray]:
-        """The `wald.COLUMNS`, each (m, q). `coefficients` are those of the model without its aliased columns."""
+        """The `wald.COLUMNS`, each (m, q). `coefficients` are those of X without its aliased columns."""
         check_level(level)
 
         def ask(estimators: Estimators) -> list[np.ndarray]:

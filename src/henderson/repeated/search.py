@@ -19,13 +19,7 @@ from henderson.estimation import newton
 from henderson.estimation.newton import Plan, Search, State
 from henderson.estimation.problem import Outcome, Problem, conclude
 from henderson.mme.layout import Data, Response, attach
-from henderson.mme.rows import Rows
 from henderson.repeated.devices import take
-
-
-def respond(_: None, rows: Rows, Y: Array, __: Array) -> Response:
-    """The responses in the rows of Y."""
-    return rows.respond(Y.T)
 
 
 class Lanes(NamedTuple):

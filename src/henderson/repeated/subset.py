@@ -11,7 +11,7 @@ from henderson.design import Design
 
 
 def on_rows(design: Design, rows: np.ndarray) -> Design:
-    """The design on the marked rows, (n,). It keeps every column and level, so b, u and θ keep their places."""
+    """The design on the marked rows, (n,). It keeps every column and level, so b, u and θ stay in place."""
 
     def own(values: Any) -> Any:
         return None if values is None else values[rows]

@@ -71,7 +71,7 @@ class Bootstrap:
         self._simulator, self._chunk, self._progress = Simulator(fit, seed), chunk, progress
         self.seed: int = self._simulator.seed
         self.fits = self._refit(fit)
-        self.fits._run.warn("draws", "They are left out.")
+        self.fits._run.warn("draws", "They are left out.", stacklevel=4)
         self.failed = int(np.sum(~self.fits.converged))
 
     def __repr__(self) -> str:
@@ -173,8 +173,8 @@ class Bootstrap:
         statistics = 2 * (fits.loglik - self.fits.loglik)[fits.converged & self.fits.converged]
         if lower := np.sum(statistics < -100 * TIE):
             warnings.warn(
-                f"In {lower:,} of {len(statistics):,} draws the larger model has the lower likelihood: it does "
-                "not contain the smaller one, or stopped at a local optimum. Their statistic is taken as 0.",
+                f"In {lower:,} of {len(statistics):,} draws the larger model has the lower likelihood, as "
+                "it has at a local optimum. Their statistic is taken as 0.",
                 HendersonWarning,
                 stacklevel=2,
             )

@@ -1,0 +1,127 @@
+"""Several devices, other platforms and a cluster."""
+
+import os
+import signal
+import subprocess
+import sys
+import threading
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import henderson as hd
+from henderson.inference.estimator import Question, answer
+from henderson.inference.methods import METHODS
+from henderson.mme import mse
+from henderson.repeated.devices import mapped
+from henderson.repeated.search import drain
+
+ON_THREE_DEVICES = """
+import sys
+import jax, numpy as np, pandas as pd
+import henderson as hd
+from henderson.repeated import devices
+
+def watch(fn, program=devices.program):
+    compiled = program(fn, on_device=True)
+    def run(*arguments):
+        result = compiled(*arguments)
+        used.append(sorted(shard.device.id for shard in jax.tree.leaves(result)[0].addressable_shards))
+        return jax.tree.map(np.asarray, result)
+    return run
+
+devices.program, used = watch, []
+data, Y = pd.read_pickle(sys.argv[1])
+model = hd.Model.from_formula("y ~ arm + x + (1 | g)", data)
+many = model.fit_many(Y, chunk=38)
+results = many.theta, many.coefficients(arrays=True)["p"], model.fit_many(Y, device=jax.devices()[2]).theta
+pd.to_pickle((*results, used), sys.argv[1])
+"""
+
+
+def test_work_is_sharded_or_stays_on_the_chosen_device(data, Y, many, tmp_path):
+    pd.to_pickle((data, Y), path := tmp_path / "exchange")
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"}
+    subprocess.run([sys.executable, "-c", ON_THREE_DEVICES, path], env=environment, check=True)
+    sharded, p, chosen, used = pd.read_pickle(path)
+    assert used == [[0, 1, 2]] * 4 + [[2]]
+    assert_allclose(sharded, many.theta, rtol=1e-9)
+    assert_allclose(chosen, many.theta, rtol=1e-9)
+    assert_allclose(p, many.coefficients(arrays=True)["p"], rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("formula", "residual"), [("y ~ x + (t + x | g) + (1 | h)", None), ("y ~ x + (1 | g)", "ar1(t | g)")]
+)
+def test_programs_lower_for_cuda_without_a_host_call(data, Y, formula, residual):
+    problem = hd.Model.from_formula(formula, data, residual)._problem(True, None, None, exact=True)
+    system, k, real = problem.system, problem.system.layout.count, np.ones(40, bool)
+    responses, question = (
+        system.rows.respond(Y),
+        Question.of(system.layout, mse.fixed, METHODS["kenward-roger"]),
+    )
+    thetas = [None, None, np.ones((40, k)), np.ones((40, k, k)), None]
+    programs = [
+        (
+            drain,
+            (replace(problem.plan, effects=False), 8),
+            (system.data, problem.search),
+            (responses, responses.variance),
+        ),
+        (mapped, (answer, question), [system.data, system.response, None, None, None], thetas),
+    ]
+    for fn, static, shared, batch in programs:
+        with jax.enable_x64(True):
+            closed = jax.jit(lambda *arguments, fn=fn, static=static: fn(static, *arguments))
+            exported = jax.export.export(closed, platforms=["cuda"])(shared, batch, real)
+        text = exported.mlir_module()
+        assert exported.platforms == ("cuda",) and (fn is mapped or "stablehlo.while" in text)
+        assert not any(word in text for word in ("python_gpu_callback", "infeed", "outfeed", "@lapack"))
+
+
+def test_a_dask_array_needs_no_client(oneway, Y, many):
+    array = pytest.importorskip("dask.array").from_array(Y, chunks=(20, 7))
+    assert_array_equal(oneway.fit_many(array, chunk=16).theta, many.theta)
+
+
+def test_a_cluster_survives_the_loss_of_a_worker(oneway, Y, many):
+    distributed, da = pytest.importorskip("distributed"), pytest.importorskip("dask.array")
+
+    def hold(block, block_id=None):
+        """The run cannot pass this block until the worker that reached it is dead."""
+        if block_id == (0, 5) and not distributed.Event("killed").is_set():
+            distributed.Queue("victim").put(os.getpid())
+            distributed.Event("killed").wait(120)
+        return block
+
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
+    }
+    with (
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        workers, killed = {nanny.pid for nanny in cluster.workers.values()}, []
+
+        def kill():
+            pid = distributed.Queue("victim", client).get(timeout=120)
+            assert pid in workers
+            os.kill(pid, signal.SIGKILL)
+            killed.append(pid)
+            distributed.Event("killed", client).set()
+
+        killer = threading.Thread(target=kill)
+        killer.start()
+        array = da.from_array(Y, chunks=(-1, 4)).map_blocks(hold, meta=np.empty((0, 0)))
+        remote = oneway.fit_many(array, chunk=4, client=client)
+        killer.join()
+        assert killed and killed[0] not in client.run(os.getpid).values()
+        assert_array_equal(remote.theta, many.theta)
+        assert_array_equal(remote.random_effects(), many.random_effects())
+        assert_array_equal(oneway.fit_many(Y, client=client).loglik, many.loglik)

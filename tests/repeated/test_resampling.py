@@ -30,7 +30,8 @@ def cases(data):
         ("(t | g) + (1 | h)", {"weights": "w"}, [1, 0.5, 0.25, 0, 2], same * slope + np.diag(2 / w)),
         ("(1 | h)", {"residual": "ar1(t | g)", "weights": "w"}, [1, 2, -0.7],
          (h[:, None] == h) + same * 2 * (-0.7) ** lag / np.sqrt(np.outer(w, w))),
-        ("(1 | g)", {"kernels": {"g": pd.DataFrame(K)}, "known_variance": "w"}, [2], 2 * K[g][:, g] + np.diag(w)),
+        ("(1 | g)", {"kernels": {"g": pd.DataFrame(K)}, "known_variance": "w"}, [2],
+         2 * K[g][:, g] + np.diag(w)),
         ("sp_exp(x | g)", {"residual": "nugget", "known_variance": "w"}, [3, 0.8, 1],
          same * 3 * np.exp(-distance / 0.8) + np.diag(1 + w)),
     ]  # fmt: skip
@@ -56,7 +57,7 @@ def fit(oneway):
 def test_simulate(data, fit):
     Y = fit.simulate(200, seed=1)
     assert Y.index.equals(data.index) and Y.iloc[:, :70].equals(fit.simulate(70, seed=1))
-    assert not np.any(Y == fit.simulate(200, seed=2)) and not fit.simulate().equals(fit.simulate())
+    assert not np.any(fit.simulate(200, seed=2) == Y) and not fit.simulate().equals(fit.simulate())
     errors = fit.simulate(4000, seed=1, conditional=True).sub(fit.fitted(), axis=0).to_numpy()
     assert stats.kstest(errors.ravel() / np.sqrt(fit.theta[1]), "norm").pvalue > 0.001
     for draws, seed in [(0, 1), (2.5, 1), (1, -1), (1, "a")]:

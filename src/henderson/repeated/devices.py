@@ -23,7 +23,7 @@ _single = functools.cache(program)
 
 def choose(device: Any) -> tuple[Any, ...]:
     """From a device, a list of them or a platform's name; by default JAX's default device, or all it has."""
-    device = jax.config.jax_default_device if device is None else device
+    device = jax.default_device.value if device is None else device
     if device is None or isinstance(device, str):
         try:
             return tuple(jax.local_devices(backend=device))
@@ -98,7 +98,7 @@ class Runner(NamedTuple):
 
     def placed(self) -> Any:
         """A context in which programs run on the first device."""
-        usual = jax.config.jax_default_device is None and self.devices[0] == jax.local_devices()[0]
+        usual = jax.default_device.value is None and self.devices[0] == jax.local_devices()[0]
         return contextlib.nullcontext() if usual else jax.default_device(self.devices[0])
 
     def run(self, fn: Callable[..., Any], static: Any, shared: Any, responses: Any, width: int) -> Any:

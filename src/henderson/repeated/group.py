@@ -68,9 +68,10 @@ class Group:
 
     @cached_property
     def _search(self) -> newton.Search:
-        own = self.problem.search
+        own: Any = self.problem.search
         return own._replace(doubt=np.float64(-np.inf)) if search.has_one_optimum(self.problem) else own
 
+    @np.errstate(over="ignore", invalid="ignore")
     def respond(self, Y: np.ndarray) -> Response:
         """The responses in the rows of Y, in blocks of one width: BLAS then rounds all of them alike."""
         width = min(self.queue, power_of_two(BLOCK_NUMBERS / Y.shape[1]), 256) if self.runner.batched else 1
@@ -103,6 +104,8 @@ class Group:
         varies = (
             (responses.variance != 0) | problem.held.all() | (self.system.design.residual.known is not None)
         )
+        overflows = ~np.isfinite(responses.within[:, -1])
+        status[overflows], varies[overflows] = Status.FAILED, False
         if not varies.any():
             return status, None
         responses = responses if varies.all() else take(responses, varies)
@@ -115,12 +118,13 @@ class Group:
         if not converged.any():
             return status, None
         kept = outcome, responses.shift, variance
-        return status, self._estimates(*(kept if converged.all() else take(kept, converged)), observed)
+        return status, self._estimates(observed, *(kept if converged.all() else take(kept, converged)))
 
     def _estimates(
-        self, outcome: Outcome, shift: np.ndarray, variance: np.ndarray, observed: bool
+        self, observed: bool, outcome: Outcome, shift: np.ndarray, variance: np.ndarray
     ) -> Estimates:
         problem, system, layout = self.problem, self.system, self.system.layout
+        unneeded: Any = None
         point, at, covariance = outcome.point, outcome.point.expansion, None
         fixed = at.solution[:, at.solution.shape[1] - layout.p :] + shift
         # Unlike BLAS, einsum rounds each response alike however many there are.
@@ -128,7 +132,7 @@ class Group:
         b = np.einsum("ij,mj->mi", system.fixed.basis, fixed)
         theta[:, list(problem.fixed)], b[:, self.lost] = list(problem.fixed.values()), np.nan
         if observed and not problem.held.all():
-            own = Each(variance), Each(point.x), Each(at._replace(solution=None))
+            own = Each(variance), Each(point.x), Each(at._replace(solution=unneeded))
             fn, box = newton.restricted_covariance, problem.search.box
             covariance = self.runner.map(fn, problem.plan.layout, box, *own, size=layout.count**2)
         rounded = np.zeros(len(b), bool)
@@ -140,7 +144,6 @@ class Group:
         ):
             rounded = variance > LARGEST_RATIO * outcome.theta[:, -1] * system.data.unit
         flat = self._flat(outcome)
-        unneeded: Any = None
         at = at._replace(slopes=unneeded, observed=unneeded, solution=fixed)
         outcome = outcome._replace(point=point._replace(x=unneeded, decrement=unneeded, expansion=at))
         if problem.plan.layout == layout:

@@ -97,7 +97,7 @@ class Job:
         problem = self._problem(on_rows(self.design, self.mask(rows)), batched, {})
         fixed = problem.system.fixed
         newly = ~self.whole.system.fixed.aliased[fixed.aliased]
-        return Group(problem, self.whole.runner, fixed.null[:, newly].any(axis=1))
+        return Group(problem, self.whole.runner, np.count_nonzero(fixed.null[:, newly], axis=1) > 0)
 
     def fit(self, columns: Any) -> Chunk:
         """The fits of some columns of Y."""

@@ -25,7 +25,7 @@ class Responses(NamedTuple):
 def as_numbers(columns: Any) -> np.ndarray:
     """(responses, n) in float64, with NaN for what is missing."""
     if np.ma.isMaskedArray(columns):
-        columns = columns.astype(float).filled(np.nan)
+        columns = np.ma.filled(columns.astype(float), np.nan)
     return np.asarray(columns.toarray() if sparse.issparse(columns) else columns, float).T
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -44,7 +44,11 @@ class Run:
     @classmethod
     def of(cls, job: Job, responses: Responses, chunk: int | None, client: Any, progress: bool | None) -> Run:
         """Fit them."""
-        return cls(job, responses, schedule.fit_chunks(job, responses, chunk, client, progress))
+        # The device of a cluster's workers need not exist here.
+        local = job if client is None else replace(job, device=None)
+        group = local.whole
+        size = group.queue * len(group.runner.devices) if chunk is None else schedule.count("chunk", chunk)
+        return cls(local, responses, schedule.fit_chunks(job, responses, size, client, progress))
 
     @cached_property
     def status(self) -> np.ndarray:
@@ -124,7 +128,7 @@ class Run:
             for result, answer in zip(results, answers, strict=False):
                 result[run][part.columns] = answer
 
-        size = numbers * (len(self.job.design.parameter_names) + 3)
+        size = (numbers + 1) * (len(self.job.design.parameter_names) + 3)
         for _ in schedule.on_threads(fill, list(self._pieces(size))):
             pass
 

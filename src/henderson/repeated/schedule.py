@@ -79,11 +79,10 @@ def _watched() -> bool:
 
 
 def fit_chunks(
-    job: Job, responses: Responses, chunk: int | None, client: Any, progress: bool | None
+    job: Job, responses: Responses, size: int, client: Any, progress: bool | None
 ) -> list[tuple[slice, Chunk]]:
-    """Each run of columns, with its fits."""
-    m, group = len(responses.names), job.whole
-    size = group.queue * len(group.runner.devices) if chunk is None else count("chunk", chunk)
+    """Each run of `size` columns, with its fits."""
+    m = len(responses.names)
     slices = [slice(start, min(start + size, m)) for start in range(0, m, size)]
     if client is None:
         chunks = on_threads(lambda part: job.fit(responses.columns(part)), slices)

@@ -40,7 +40,7 @@ def drain(
     def begin(response: Response, variance: Array) -> State:
         return newton.begin(plan, attach(data, response), search, variance)
 
-    def step(response: Response, variance: Array, state: State) -> tuple[State, Outcome]:
+    def step(state: State, response: Response, variance: Array) -> tuple[State, Outcome]:
         state = jax.tree.map(partial(jnp.where, state.done), begin(response, variance), state)
         state = newton.iterate(plan, attach(data, response), search, variance, state)
         return state, conclude(plan, search.box, variance, state)
@@ -48,7 +48,7 @@ def drain(
     def advance(lanes: Lanes) -> Lanes:
         free = lanes.state.done
         place = jnp.where(free, lanes.taken + jnp.cumsum(free) - 1, lanes.place)
-        state, outcome = jax.vmap(step)(*take(queue, jnp.minimum(place, count - 1)), lanes.state)
+        state, outcome = jax.vmap(step)(lanes.state, *take(queue, jnp.minimum(place, count - 1)))
         outcomes = jax.tree.map(
             lambda every, own: every.at[place].set(own, mode="drop"), lanes.outcomes, outcome
         )

@@ -35,7 +35,7 @@ class Estimators(Estimator):
     def __init__(self, group: Group, estimates: Estimates, read: Callable[[], np.ndarray]) -> None:
         self.group, self.estimates, self.read = group, estimates, read
         self.system, self.theta = group.system, estimates.outcome.theta
-        self.fixed = estimates.outcome.point.expansion.solution
+        self.fixed = np.asarray(estimates.outcome.point.expansion.solution)
         self._fixed_jets = {}
 
     def _map(self, fn: Callable[..., Any], static: Any, *arguments: Any, extra: int = 0) -> Any:

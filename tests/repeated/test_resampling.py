@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import henderson as hd
-from henderson.estimation import problem
+from henderson.estimation import starts
 from henderson.resampling.simulate import Simulator
 
 
@@ -127,7 +127,7 @@ def test_likelihood_ratio_of_a_variance_is_the_F_test(balanced):
 
 
 def test_failed_draws_are_counted_and_left_out(fit, monkeypatch):
-    monkeypatch.setattr(problem, "MOST_STEPS", 2)
+    monkeypatch.setattr(starts, "MOST_STEPS", 2)
     with pytest.warns(hd.ConvergenceWarning, match=r"Of 400 draws, \d+ did not converge.*left out"):
         boot = fit.bootstrap(400, 0)
     assert 0 < boot.failed == np.isnan(boot.theta[:, 0]).sum() < 400

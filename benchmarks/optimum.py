@@ -144,9 +144,8 @@ def report(results):
     print(f"\nOurs less lme4 {results.version[0]}: from {gain.min():.2g} to {gain.max():.2g}.")
     missed = marks["not converged"] | marks["below lme4"]
     for row in results[missed | marks["warned"]].itertuples():
-        print(
-            f"seed {row.seed}, {row.formula}, {row.method}: {row.ours:.6f}, lme4 {row.loglik:.6f}. {row.warning}"
-        )
+        ends = f"{row.ours:.6f}, lme4 {row.loglik:.6f}"
+        print(f"seed {row.seed}, {row.formula}, {row.method}: {ends}. {row.warning}")
     return not missed.any()
 
 

@@ -11,6 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+# κ* is near 1 where the moments match well. It passes this on the way to the pole at ν* = 2.
+MOST_SCALE = 2
+
 
 class Reference(NamedTuple):
     """κ and ν. `fallback` marks where the method's own formula has no solution."""
@@ -52,8 +55,11 @@ def fai_cornelius(N: np.ndarray) -> Reference:
 def kenward_roger(N: np.ndarray) -> Reference:
     """κ* and ν*.
 
-    Where A₁ = qA₂, as for one function or a balanced design, they are 1 and 2q/A₂ exactly, and the general
-    formula may be 0/0. The same values serve where it gives no positive κ and ν.
+    The general formula may be 0/0 in its two exact cases. Where A₁ = qA₂, as for one function or a balanced
+    design, they are 1 and 2q/A₂. Where (q + 1)A₁ = 2A₂, they are those of Hotelling's T² on m = 2q/A₁ df.
+
+    The first pair also serves where the formula gives no positive κ and ν, and next to its pole, where κ*
+    grows without bound and would make anything significant.
     """
     q, (A1, A2) = N.shape[-1], traces(N)
     B, g = (A1 + 6 * A2) / (2 * q), ((q + 1) * A1 - (q + 4) * A2) / ((q + 2) * A2)
@@ -61,8 +67,11 @@ def kenward_roger(N: np.ndarray) -> Reference:
     q_rho = ((1 - A2 / q) / (1 - c2 * B)) ** 2 * (1 + c1 * B) / (1 - c3 * B)
     df = 4 + (q + 2) / (q_rho - 1)
     scale = df * (1 - A2 / q) / (df - 2)
+    m = 2 * q / A1
+    hotelling = (np.abs((q + 1) * A1 - 2 * A2) < 1e-9 * A2) & (m > q - 0.5)
+    scale, df = np.where(hotelling, (m - q + 1) / m, scale), np.where(hotelling, m - q + 1, df)
     simple = (q * A2 * (1 - 1e-9) <= A1) | (A2 < 1e-12)
-    general = ~simple & (df > 0) & (scale > 0) & np.isfinite(df * scale)
+    general = ~simple & (df > 0) & (scale > 0) & (scale < MOST_SCALE) & np.isfinite(df)
     return Reference(np.where(general, scale, 1.0), np.where(general, df, 2 * q / A2), ~simple & ~general)
 
 
@@ -81,7 +90,8 @@ def reference(rule: Rule, N: np.ndarray, random: np.ndarray | bool) -> Reference
     """The rule's κ and ν, with ν at least 1 for the functions that involve `random` effects.
 
     Near a zero variance M and ν go to 0 while the adjusted MSE does not. N is then capped at A₂ = 2q, the
-    value of ν = 1. From A₂ = q on, the statistic has no mean to match, and κ* is 1.
+    value of ν = 1. From A₂ = q on, the statistic has no mean to match, and on the way there κ* falls to 0,
+    which would make a region of any size. So κ = 1 and ν = 2q/A₂ as soon as κ* is below ½.
     """
     if not np.any(random):
         return rule(N)
@@ -90,5 +100,6 @@ def reference(rule: Rule, N: np.ndarray, random: np.ndarray | bool) -> Reference
         N = N * np.where(random & (2 * q < A2), np.sqrt(2 * q / A2), 1)[..., None, None, None]
     scale, df, fallback = rule(N)
     if rule is kenward_roger:
-        scale, df = np.where(random & (q <= A2), 1, scale), np.where(random & (q <= A2), 2 * q / A2, df)
+        plain = random & ((q <= A2) | (scale < 1 / MOST_SCALE))
+        scale, df = np.where(plain, 1, scale), np.where(plain, 2 * q / A2, df)
     return Reference(scale, np.where(random, np.maximum(df, 1), df), fallback & ~np.asarray(random))

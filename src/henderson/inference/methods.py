@@ -13,13 +13,17 @@ from henderson.mme.derivatives import Jets
 
 
 class Method(NamedTuple):
-    """The MSE is M + `kackar_harville` · Ṁ_δ, less ½ dM[S] if `curved`, and with the bias of θ̂ if `unbiased`."""
+    """The MSE is M + `kackar_harville` · Ṁ_δ, less ½ dM[S] if `curved`, with the bias of θ̂ if `unbiased`.
+
+    The `rule` measures the derivatives of M against M itself, or against that MSE if `adjusted_df`.
+    """
 
     name: str
     rule: Rule
     kackar_harville: int = 0
     curved: bool = False
     unbiased: bool = False
+    adjusted_df: bool = False
 
     @property
     def plain(self) -> bool:
@@ -41,6 +45,7 @@ METHODS = {
         Method("satterthwaite", df.fai_cornelius),
         Method("prasad-rao", df.normal, 2),
         Method("kenward-roger", df.kenward_roger, 2),
+        Method("kenward-roger-adjusted-df", df.kenward_roger, 2, adjusted_df=True),
         Method("kenward-roger-moments", df.moments, 2),
         Method("kenward-roger-1997", df.kenward_roger, 2, curved=True),
         Method("kenward-roger-2009", df.kenward_roger, 2, curved=True, unbiased=True),

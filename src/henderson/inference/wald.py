@@ -34,7 +34,7 @@ class Test:
 
 
 class Joint(NamedTuple):
-    """The `mse` (q, q) of q independent functions, with κ and ν. `singular` marks an MSE without an inverse."""
+    """The `mse` (q, q) of q independent functions, with κ and ν. It is `singular` if it has no inverse."""
 
     mse: np.ndarray
     scale: np.ndarray
@@ -83,7 +83,8 @@ def table(
         warnings.warn(f'{message} That of ddf="kenward-roger" cannot be.', HendersonWarning, stacklevel=4)
     # At a zero variance, what the data say nothing about has M = Ṁ_δ = 0: M̂'s standard error stands in.
     mse = np.where(mse <= VANISHING * noise, noise * bool(method.kackar_harville), mse)
-    N = slopes / np.maximum(jets.M, np.maximum(VANISHING * noise, 1e-300))[..., None]
+    M = mse if method.adjusted_df else jets.M
+    N = slopes / np.maximum(M, np.maximum(VANISHING * noise, 1e-300))[..., None]
     scale, df, fallback = rules.reference(method.rule, N[..., None, None], random)
     _warn_of_fallback(method, fallback)
     se = np.sqrt(np.where(negative, np.nan, mse))
@@ -115,6 +116,7 @@ def joint(jets: Jets, bias: Any, method: Method, mixing: np.ndarray, random: boo
         null = vectors * (np.abs(values) <= VANISHING)[..., None, :] @ _transposed(vectors)
         mse = mse + null @ _power(np.sum(slopes @ slopes, axis=-3), 0.5, 0) @ null
         values = np.linalg.eigvalsh(mse)
+    M = mse if method.adjusted_df else M
     whiten = _power(M, -0.5, 1e-15)
     if method.rule is rules.fai_cornelius:
         whiten = (

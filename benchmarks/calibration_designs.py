@@ -1,0 +1,105 @@
+"""The designs of the calibration study. All data are simulated, with b = 0 and σ² = 1."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+import henderson as hd
+
+
+class Study(NamedTuple):
+    """A model, its true θ at a variance ratio, and what is asked of it.
+
+    `intervals` and `regions` name matrices with one function of (b, u) a row. `tests` names true hypotheses:
+    coefficients that are 0. Where there are several, the name is that of their term.
+    """
+
+    name: str
+    formula: str
+    data: pd.DataFrame
+    theta: Callable[[float], list[float]]
+    intervals: dict[str, np.ndarray]
+    regions: dict[str, np.ndarray]
+    tests: dict[str, list[str]]
+
+    def model(self, y=None, without=None):
+        """The model, or that `without` a fixed term. By default its response only holds the place."""
+        y = np.cos(np.arange(len(self.data)) ** 2) if y is None else y
+        formula = self.formula if without is None else self.formula.replace(f" {without} +", "")
+        return hd.Model.from_formula(formula, self.data.assign(y=y))
+
+
+def one_way(sizes=(2, 2, 3, 3, 4, 4, 5, 5, 6, 6), name="one-way"):
+    """Groups of unequal sizes."""
+    groups = len(sizes)
+    effects = np.eye(groups, 1 + groups, 1)
+    means = effects + np.eye(1, 1 + groups)
+    return Study(
+        name,
+        "y ~ 1 + (1 | g)",
+        pd.DataFrame({"g": np.repeat(np.arange(groups), sizes)}),
+        lambda ratio: [ratio, 1],
+        {"u": effects, "mean": means},
+        {"means": means[[0, -1]], "u": effects[:: -(-groups // 10)]},
+        {"μ": ["Intercept"]},
+    )
+
+
+def split_plot():
+    """Three treatments A on 3, 3 and 4 plots; four treatments B within each plot; 9 of 40 rows are lost."""
+    A = np.repeat([0, 1, 2], [3, 3, 4])
+    plot, B = np.divmod(np.delete(np.arange(40), [1, 2, 7, 12, 17, 19, 26, 28, 35]), 4)
+    effects = np.eye(10, 16, 6)
+    # The mean of a plot, over the four levels of B.
+    means = np.hstack([np.ones((10, 1)), np.eye(3)[A, 1:], np.full((10, 3), 1 / 4), np.eye(10)])
+    return Study(
+        "split-plot",
+        "y ~ A + B + (1 | plot)",
+        pd.DataFrame({"plot": plot, "A": [f"a{i}" for i in A[plot]], "B": [f"b{i}" for i in B]}),
+        lambda ratio: [ratio, 1],
+        {"u": effects, "mean": means},
+        {"means": means[[0, -1]], "u": effects},
+        {"A": ["A[T.a1]", "A[T.a2]"], "B": ["B[T.b1]", "B[T.b2]", "B[T.b3]"]},
+    )
+
+
+def random_slope():
+    """Ten subjects with the first 3 to 7 of 7 visits. Intercepts and slopes have the correlation 0.3."""
+    visits = [3, 3, 4, 4, 5, 5, 6, 6, 7, 7]
+    t = (np.concatenate([np.arange(count) for count in visits]) - 2) / 2
+    effects = np.eye(20, 22, 2)
+    # The mean of a subject at the fifth visit, t = 1.
+    means = np.hstack([np.ones((10, 2)), np.kron(np.eye(10), [1, 1])])
+    lines = np.hstack([np.eye(2), effects[:2, 2:]])
+    return Study(
+        "random slope",
+        "y ~ t + (t | g)",
+        pd.DataFrame({"g": np.repeat(np.arange(10), visits), "t": t}),
+        lambda ratio: [ratio, 0.3 * ratio, ratio, 1],
+        {"u": effects, "mean": means},
+        {"line": lines, "u": effects},
+        {"slope": ["t"]},
+    )
+
+
+def crossed():
+    """Twelve rows crossed with six columns, with 48 of the 72 cells observed once."""
+    row, column = np.divmod(np.sort(np.random.default_rng(0).permutation(72)[:48]), 6)
+    effects = np.eye(18, 19, 1)
+    means = effects + np.eye(1, 19)
+    return Study(
+        "crossed",
+        "y ~ 1 + (1 | row) + (1 | column)",
+        pd.DataFrame({"row": row, "column": column}),
+        lambda ratio: [ratio, ratio, 1],
+        {"u": effects, "mean": means},
+        {"means": means[[0, -1]], "u": effects},
+        {"μ": ["Intercept"]},
+    )
+
+
+MAIN = [one_way(), split_plot(), random_slope()]
+# These played no part in the choice of "kenward-roger-adjusted-df".
+HELD_OUT = [crossed(), one_way((2, 3, 5, 8), "4 groups"), one_way((1, 2, 3, 4, 5) * 10, "50 groups")]

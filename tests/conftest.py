@@ -1,4 +1,11 @@
+import os
+
 from hypothesis import HealthCheck, settings
+
+# The tests' models are small, so nearly all their time is compilation, and most of that is LLVM's optimizer.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+# The workers already fill the cores.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)

@@ -74,7 +74,7 @@ class Fit:
         estimate.check_solution()
         root = partial(estimate.root, self.information)
         solution = np.asarray(outcome.point.expansion.solution)
-        return Estimator(estimate.problem.system, outcome.theta, solution, root)
+        return Estimator(estimate.problem.system, estimate.problem.inside(outcome).theta, solution, root)
 
     def _ddf(self, ddf: str | None) -> Method:
         self._estimate.check_inference()

@@ -25,7 +25,7 @@ from henderson.mme.system import System
 
 def require_x64() -> None:
     """Under an outer jit or grad, turning float64 on inside would silently round to float32."""
-    if not jax.config.jax_enable_x64:
+    if not jax.enable_x64.value:
         raise HendersonError(
             'This function needs float64. Run jax.config.update("jax_enable_x64", True) first.'
         )

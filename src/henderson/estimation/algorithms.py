@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from henderson.errors import HendersonWarning, InputError, NotEstimableError
-from henderson.estimation import diagnose, first_order, fixed_point, minqe, uncertainty
+from henderson.estimation import diagnose, first_order, fixed_point, minqe, turn, uncertainty
 from henderson.estimation.minqe import Minqe
 from henderson.estimation.problem import Outcome, Problem
 
@@ -80,15 +80,13 @@ def estimate(problem: Problem, method: str, algorithm: Any) -> Estimate:
     elif algorithm == "fixed-point":
         outcome, history = fixed_point.solve(problem)
     elif algorithm == "newton" or problem.held.all():
-        outcome = problem.solve()
+        problem, outcome = turn.solve(problem)
     else:
         outcome = first_order.solve(problem, algorithm)
+    found = diagnose.rank(problem.system)
     if equations is None:
-        found = diagnose.remarks(problem, outcome)
+        found += diagnose.remarks(problem, outcome)
     else:
-        # With the identity for its information, a MINQE is left to say itself what it cannot identify.
-        at = outcome.point.expansion._replace(expected=outcome.jacobian)
-        found = diagnose.remarks(problem, outcome._replace(point=outcome.point._replace(expansion=at)))
         found += [(text, HendersonWarning) for text in minqe.remarks(equations, outcome)]
     diagnose.warn(found)
     return Estimate(problem, outcome, tuple(text for text, _ in found), history, equations)

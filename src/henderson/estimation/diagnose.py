@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from henderson.estimation.problem import Outcome, Problem
 from henderson.mme.system import System
 
 LARGEST_RATIO = 1e10
+
+Remark = tuple[str, type[HendersonWarning]]
 
 
 def aliased(system: System) -> tuple[str, ...]:
@@ -29,12 +32,18 @@ def _names(problem: Problem, chosen: np.ndarray) -> str:
     )
 
 
-def _variance_ratio(problem: Problem, outcome: Outcome) -> float:
-    """The variance of y over that of the residual."""
-    system = problem.system
+def variance_ratio(system: System, variance: Any, theta: np.ndarray) -> Any:
+    """The `variance` of y over that of the residual; 1 where that is not one number, or may be 0."""
     if system.layout.blocked or system.layout.residual is None or system.data.df == 0:
-        return 1.0
-    return float(system.response.variance / (outcome.theta[-1] * system.data.unit))
+        return np.ones_like(variance)
+    return variance / (theta[..., -1] * system.data.unit)
+
+
+def rounded(system: System, variance: Any, theta: np.ndarray) -> Any:
+    """Whether the variances are so far apart that digits are lost. The base, turned to suit, loses none."""
+    layout = system.layout
+    exposed = bool(layout.crossed) or len(layout.tiers) > 1 or (layout.p > 1 and not system.turns)
+    return exposed & (variance_ratio(system, variance, theta) > LARGEST_RATIO)
 
 
 def failure(problem: Problem, outcome: Outcome) -> str | None:
@@ -46,39 +55,55 @@ def failure(problem: Problem, outcome: Outcome) -> str | None:
         )
     if outcome.converged:
         return None
-    if _variance_ratio(problem, outcome) > 1e20:
-        cause = "The fixed and random effects fit the response exactly, so the likelihood has no maximum."
+    if variance_ratio(problem.system, problem.system.response.variance, outcome.theta) > 1e20:
+        cause = "The fixed and random effects fit the response exactly: the likelihood has no maximum."
     elif outcome.point.status == Status.STUCK:
-        cause = "No step raises the likelihood: the optimum may lie where a covariance matrix stops being definite."
+        cause = "No step raises the likelihood: the optimum may lie where a matrix stops being definite."
     else:
         cause = "The likelihood was still rising when the steps ran out."
     return f"The fit did not converge. {cause} Its estimates and tests are not to be trusted."
 
 
-def remarks(problem: Problem, outcome: Outcome) -> list[tuple[str, type[HendersonWarning]]]:
-    """Each warning about a fit, with its class."""
-    found: list[tuple[str, type[HendersonWarning]]] = []
-    system = problem.system
-    if system.fixed.aliased.any():
-        text = f"X does not have full rank: {listing(aliased(system))} depend on earlier columns and are set to 0."
-        found.append((f"{text} Only estimable functions can be tested.", HendersonWarning))
+def rank(system: System) -> list[Remark]:
+    """The warning about aliased columns, if there are any."""
+    if not system.fixed.aliased.any():
+        return []
+    text = f"X does not have full rank. These columns depend on earlier ones: {listing(aliased(system))}."
+    return [
+        (f"{text} Their coefficients are 0, and only estimable functions can be tested.", HendersonWarning)
+    ]
+
+
+def remarks(problem: Problem, outcome: Outcome) -> list[Remark]:
+    """The warnings about the end of a search."""
     if cause := failure(problem, outcome):
-        return [*found, (cause, ConvergenceWarning)]
+        return [(cause, ConvergenceWarning)]
+    system, texts = problem.system, []
+    if outcome.point.barred:
+        texts.append(
+            "The likelihood is highest where a covariance matrix is singular and the mixed model equations "
+            f"do not exist. The estimate stops just short of that, about {2 * outcome.point.decrement:.0e} "
+            "below the maximum log-likelihood, and standard errors have about three correct digits."
+        )
+        outcome = problem.inside(outcome)
     if len(problem.held) and uncertainty.unidentified(outcome, problem.held).any():
         flat = uncertainty.unidentified(uncertainty.exact(problem, outcome), problem.held)
         if flat.any():
-            text = f"The data do not identify {_names(problem, flat)} at this estimate: other values fit as well."
-            found.append((text, HendersonWarning))
-    ratio = _variance_ratio(problem, outcome)
-    if ratio > LARGEST_RATIO and (system.layout.crossed or len(system.layout.tiers) > 1):
-        text = f"The random effects have {ratio:.0e} times the residual's variance, so the results may have"
-        found.append(
-            (f"{text} as few as {max(0, 14 - round(np.log10(ratio)))} correct digits.", HendersonWarning)
+            names = _names(problem, flat)
+            texts.append(
+                f"The data do not identify {names} at this estimate: other values fit as well, "
+                "and any standard error that they would change is arbitrary."
+            )
+    if rounded(system, system.response.variance, outcome.theta):
+        ratio = variance_ratio(system, system.response.variance, outcome.theta)
+        texts.append(
+            f"The random effects have {ratio:.0e} times the residual's variance, so the results may have "
+            f"as few as {max(0, 14 - round(np.log10(ratio)))} correct digits."
         )
-    return found
+    return [(text, HendersonWarning) for text in texts]
 
 
-def warn(found: list[tuple[str, type[HendersonWarning]]]) -> None:
+def warn(found: list[Remark]) -> None:
     """Issue the warnings."""
     for text, category in found:
         warnings.warn(text, category, stacklevel=4)

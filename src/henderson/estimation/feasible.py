@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from henderson.mme.layout import Blocks, Layout
+from henderson.mme.layout import Blocks, Layout, Numbers
 from henderson.mme.linalg import eigh, factor, identity, matmul
 
 FLAT = 1e-10
@@ -25,11 +25,11 @@ class Box(NamedTuple):
     A parameter grows as the variance of y to its `power`, and has about the `size` size · variance**power.
     """
 
-    lower: Array
-    upper: Array
-    reach: Array
-    power: Array
-    size: Array
+    lower: Numbers
+    upper: Numbers
+    reach: Numbers
+    power: Numbers
+    size: Numbers
 
 
 class Face(NamedTuple):
@@ -74,15 +74,39 @@ def standard_errors(layout: Layout, precision: Array) -> Array:
     return symmetric_scale(layout, 1 / jnp.sqrt(precision)) * np.where(off_diagonal, np.sqrt(0.5), 1)
 
 
-def _cone(z: Array, size: int) -> Face:
+def _spectrum(z: Array, size: int) -> tuple[Array, Array, Array, np.ndarray]:
+    """Of a triangle with √2 off its diagonal: eigenvalues, eigenvectors V, the map A ↦ VAV', the √2s."""
     rows, columns = np.tril_indices(size)
     norm = np.where(rows == columns, 1, np.sqrt(2))
     place = np.zeros((size, size), int)
     place[rows, columns] = place[columns, rows] = np.arange(len(rows))
     values, V = eigh((z / norm)[place])
-    basis = (V[rows][:, rows] * V[columns][:, columns] + V[rows][:, columns] * V[columns][:, rows]) * (
+    left, right = V[rows], V[columns]
+    turn = (left[:, rows] * right[:, columns] + left[:, columns] * right[:, rows]) * (
         np.outer(norm, norm) / 2
     )
+    return values, V, turn, norm
+
+
+def align(layout: Layout, slope: Array, floor: Array) -> tuple[Array, Array]:
+    """M and its inverse, such that in M⁻¹x each cone is still one, and has nearly diagonal information.
+
+    The information about a matrix is about N ⊗ N, where N is the `slope` of the log-determinants in it.
+    A matrix that is large along one oblique direction defeats any scaling of its own entries.
+    """
+    M = inverse = jnp.eye(layout.count)
+    scale = symmetric_scale(layout, 1 / jnp.maximum(slope, jnp.sqrt(floor)))
+    for own, size in cones(layout):
+        unit = scale[own] * np.where(np.equal(*np.tril_indices(size)), 1, np.sqrt(0.5))
+        _, _, turn, norm = _spectrum(slope[own] * unit, size)
+        M = M.at[own, own].set(unit[:, None] * turn * norm)
+        inverse = inverse.at[own, own].set(turn.T / unit / norm[:, None])
+    return M, inverse
+
+
+def _cone(z: Array, size: int) -> Face:
+    rows, columns = np.tril_indices(size)
+    values, V, basis, norm = _spectrum(z, size)
     a, b, kept = values[rows], values[columns], jnp.maximum(values, 0)
     mixed = (a > 0) != (b > 0)
     weights = jnp.where(mixed, jnp.maximum(a, b) / jnp.where(mixed, jnp.abs(a - b), 1), a > 0)

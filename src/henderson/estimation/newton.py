@@ -23,11 +23,13 @@ from jax import Array, lax
 from henderson.estimation import feasible
 from henderson.estimation.feasible import Box
 from henderson.mme.derivatives import Expansion, expand
-from henderson.mme.layout import Data, Layout, covariances
+from henderson.mme.layout import Data, Layout, Numbers, covariances
 from henderson.mme.linalg import factor, identity, invert, matmul
 
 # The decrement is about twice the log-likelihood that is left to gain: (distance in standard errors)².
 EXACT_DECREMENT, AVERAGE_DECREMENT, NOISY_DECREMENT, ACCEPTABLE_DECREMENT = 1e-15, 1e-9, 1e-7, 1e-5
+# Nearer than this to a singular R, the information would lose more digits than θ gains.
+BARRED_DECREMENT = 1e-4
 MOST_DAMPING = 1e5
 SAME_OPTIMUM = 0.1
 
@@ -43,7 +45,7 @@ class Status(enum.IntEnum):
 
 @dataclass(frozen=True)
 class Plan:
-    """The static part of a search. `layout` is in the search's coordinates; without `effects` only b is kept."""
+    """The static part of a search, in its own coordinates. Without `effects` it keeps b, but not u."""
 
     layout: Layout
     reml: bool
@@ -58,21 +60,25 @@ class Search(NamedTuple):
     """
 
     box: Box
-    starts: Array
-    scaled: Array
-    tries: Array
-    steps: Array
-    doubt: Array
+    starts: Numbers
+    scaled: Numbers
+    tries: Numbers
+    steps: Numbers
+    doubt: Numbers
 
 
 class Point(NamedTuple):
-    """A point with its expansion. `margin` (k,) is in standard errors, and at most 0 on a bound."""
+    """A point with its expansion. `margin` (k,) is in standard errors, and at most 0 on a bound.
 
-    x: Array
+    It is `barred` if it lies just short of an optimum at which the likelihood cannot be evaluated.
+    """
+
+    x: Numbers
     expansion: Expansion
-    decrement: Array
-    margin: Array
-    status: Array
+    decrement: Numbers
+    margin: Numbers
+    status: Numbers
+    barred: Any = False
 
 
 class State(NamedTuple):
@@ -114,10 +120,25 @@ def _propose(
     plan: Plan, box: Box, variance: Array, point: Point, damping: Array
 ) -> tuple[Array, Array, Array]:
     """The next trial, the decrement, and the margins."""
-    x, at, eye = point.x, point.expansion, identity(len(point.x))
-    scoring = _scoring(plan, box, at)
+    x, at = point.x, point.expansion
+    floor = feasible.precision_floor(box, x, variance)
+    if not feasible.cones(plan.layout):
+        return _step(plan, box, floor, x, at, damping)
+    M, inverse = feasible.align(plan.layout, at.slopes[0], floor)
+    expected, observed = (matmul(M.T, matmul(H, M)) for H in (at.expected, at.observed))
+    at = at._replace(slopes=matmul(at.slopes, M), expected=expected, observed=observed)
+    floor, x = jnp.sum(M**2 * floor[:, None], axis=0), jnp.sum(inverse * x, axis=1)
+    trial, decrement, margin = _step(plan, box, floor, x, at, damping)
+    return jnp.clip(jnp.sum(M * trial, axis=1), box.lower, box.upper), decrement, margin
+
+
+def _step(
+    plan: Plan, box: Box, floor: Array, x: Array, at: Expansion, damping: Array
+) -> tuple[Array, Array, Array]:
+    """`_propose`, where a diagonal scaling is enough."""
+    scoring, eye = _scoring(plan, box, at), identity(len(x))
     diagonal = jnp.sum(scoring * eye[:, :, 0], axis=0)
-    precision = jnp.maximum(diagonal, feasible.precision_floor(box, x, variance))
+    precision = jnp.maximum(diagonal, floor)
     scale = feasible.standard_errors(plan.layout, precision)
 
     # The candidates, best first. The last serves where the information is singular.
@@ -134,7 +155,9 @@ def _propose(
     steps = moves - gap[:, None]
     gains = jnp.abs(jnp.sum(steps * (scale * at.gradient)[:, None], axis=0))
     usable = jnp.isfinite(logdet + gains)
-    chosen = np.arange(3) == jnp.where(usable[0] & (gains[1] < 2), 0, jnp.where(usable[1], 1, 2))
+    chosen = np.arange(3) == jnp.where(
+        usable[0] & (jnp.fmin(gains[0], gains[1]) < 2), 0, jnp.where(usable[1], 1, 2)
+    )
     move, step, gain = (jnp.sum(jnp.where(chosen, each, 0), axis=-1) for each in (moves, steps, gains))
     decrement = (gain + jnp.sum(H[:, :, 2] * step * step[:, None])) / 2
 
@@ -161,19 +184,28 @@ def begin(plan: Plan, data: Data, search: Search, variance: Array) -> State:
     infinity = jnp.full((), np.inf, float)
     nothing = Expansion(infinity, jnp.zeros((2, k)), jnp.zeros((k, k)), jnp.zeros((k, k)), solution)
     x = _start(search, zero, variance)
-    point = Point(x, nothing, infinity, jnp.zeros(k), zero + int(Status.BAD_START))
+    point = Point(x, nothing, infinity, jnp.zeros(k), zero + int(Status.BAD_START), jnp.array(False))
     return State(point, point, x, jnp.zeros(()), zero, zero, zero, jnp.array(False))
 
 
-def iterate(plan: Plan, data: Data, search: Search, variance: Array, state: State) -> State:
-    """Evaluate the trial, keep or reject it, and propose the next."""
-    last, first = state.current, state.step == 0
-    at = expand(plan.layout, data, state.trial, plan.reml, plan.exact)
+def _evaluate(plan: Plan, data: Data, x: Array) -> tuple[Expansion, Array]:
+    """The expansion at x, and whether x is a model at all."""
+    at = expand(plan.layout, data, x, plan.reml, plan.exact)
     if not plan.effects:
         at = at._replace(solution=at.solution[len(at.solution) - plan.layout.p :])
     valid = jnp.isfinite(at.value + jnp.sum(at.slopes) + jnp.sum(at.observed))
     if not all(part.definite for part in plan.layout.parts):
-        valid &= feasible.semidefinite(plan.layout, covariances(plan.layout, data, state.trial))
+        valid &= feasible.semidefinite(plan.layout, covariances(plan.layout, data, x))
+    return at, valid
+
+
+def iterate(plan: Plan, data: Data, search: Search, variance: Array, state: State) -> State:
+    """Evaluate the trial, keep or reject it, and propose the next."""
+    last, first, converged = state.current, state.step == 0, int(Status.CONVERGED)
+    at, valid = _evaluate(plan, data, state.trial)
+    if plan.layout.count == 0:
+        only = last._replace(expansion=at, status=jnp.where(valid, converged, last.status))
+        return state._replace(best=only, done=jnp.array(True))
     # Close to the optimum, the gain is lost in the rounding of the likelihood.
     slack = jnp.where(last.decrement < 10 * NOISY_DECREMENT, 10 * NOISY_DECREMENT, 0)
     accepted = valid & (first | (at.value <= last.expansion.value + slack))
@@ -181,28 +213,35 @@ def iterate(plan: Plan, data: Data, search: Search, variance: Array, state: Stat
     damping = jnp.where(accepted, 0, jnp.maximum(1, 4 * state.damping))
     trial, decrement, margin = _propose(plan, search.box, variance, point, damping)
     point = _select(accepted, point._replace(decrement=decrement, margin=margin), point)
+    # A damped step would be projected on the same bound again; a shorter one stays inside.
+    shorter = last.x + jnp.where(damping > 1, 0.4, 0.9) * (state.trial - last.x)
+    trial = jnp.where(~valid & (damping < 20), shorter, trial)
 
     arrived = decrement < (EXACT_DECREMENT if plan.exact else AVERAGE_DECREMENT)
     arrived |= ~first & (last.decrement <= decrement) & (decrement < NOISY_DECREMENT)
-    failed, stuck = first & ~valid, damping > MOST_DAMPING
-    converged = state.best.status == int(Status.CONVERGED)
-    ended = (accepted & arrived) | failed | stuck | (state.step + 1 >= search.steps)
-    ended |= converged & accepted & _heads_for(state.best, point, trial)
+    settled, failed, stuck = state.best.status == converged, first & ~valid, damping > MOST_DAMPING
+    barred = ~valid & ~first & (last.decrement < BARRED_DECREMENT)
+    ended = accepted & (arrived | (settled & _heads_for(state.best, point, trial)))
+    ended |= failed | stuck | barred | (state.step + 1 >= search.steps)
     status = jnp.where(stuck, int(Status.STUCK), int(Status.TOO_MANY_STEPS))
-    point = point._replace(
-        status=jnp.where(point.decrement < ACCEPTABLE_DECREMENT, int(Status.CONVERGED), status)
-    )
+    status = jnp.where(barred | (point.decrement < ACCEPTABLE_DECREMENT), converged, status)
+    point = point._replace(status=status, barred=barred)
 
-    lead = jnp.where(converged, 1e-8, jnp.where(point.status == int(Status.CONVERGED), -1e-6, 0))
-    best = _select(
-        ended & ~failed & (point.expansion.value < state.best.expansion.value - lead), point, state.best
-    )
-    sure = (best.status == int(Status.CONVERGED)) & (jnp.min(best.margin) > search.doubt)
+    lead = jnp.where(settled, 1e-8, jnp.where(status == converged, -1e-6, 0))
+    lead = jnp.where(state.best.barred & (barred | (status != converged)), 2 * BARRED_DECREMENT, lead)
+    better = ended & ~failed & (point.expansion.value < state.best.expansion.value - lead)
+    best = _select(better, point, state.best)
+    sure = (best.status == converged) & (jnp.min(best.margin) > search.doubt)
     attempt = state.attempt + ended
-    done = ended & (sure | (attempt >= search.tries))
-    trial = jnp.where(ended, _start(search, attempt, variance), trial)
     return State(
-        point, best, trial, damping, jnp.where(ended, 0, state.step + 1), attempt, state.evaluations + 1, done
+        current=point,
+        best=best,
+        trial=jnp.where(ended, _start(search, attempt, variance), trial),
+        damping=damping,
+        step=jnp.where(ended, 0, state.step + 1),
+        attempt=attempt,
+        evaluations=state.evaluations + 1,
+        done=ended & (sure | (attempt >= search.tries)),
     )
 
 

@@ -36,10 +36,23 @@ def by_number(design: Design, argument: str, values: Any) -> dict[int, float]:
             raise InputError(f"{argument} gives {name} the value {value!r}, which is not a number.") from None
         if not (np.isfinite(number) and parameter.lower <= number <= parameter.upper):
             raise InputError(
-                f"{argument} gives {name} the value {number:g}, outside [{parameter.lower:g}, {parameter.upper:g}]."
+                f"{argument} gives {name} the value {number:g}, "
+                f"outside [{parameter.lower:g}, {parameter.upper:g}]."
             )
         numbers[names.index(name)] = number
-    return numbers
+    return _with_covariances(design, numbers) if argument == "fixed" else numbers
+
+
+def _with_covariances(design: Design, fixed: dict[int, float]) -> dict[int, float]:
+    """A variance that is held at 0 holds its covariances at 0."""
+    first, implied = 0, {}
+    for _, structure, _ in design.parts:
+        for offset, size in structure.cones:
+            pairs = dict(enumerate(zip(*np.tril_indices(size), strict=True), first + offset))
+            zero = {row for i, (row, column) in pairs.items() if row == column and fixed.get(i) == 0}
+            implied |= {i: 0.0 for i, pair in pairs.items() if zero.intersection(pair)}
+        first += structure.count
+    return implied | fixed
 
 
 def unmixed_terms(design: Design, start: Mapping[int, float], fixed: Mapping[int, float]) -> frozenset[int]:

@@ -12,18 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from henderson.cov.base import Axis
 from henderson.errors import InputError
 from henderson.estimation import newton
 from henderson.estimation.feasible import Box, cones, precision_floor
 from henderson.estimation.newton import Plan, Point, Search, State
+from henderson.estimation.starts import default_search
 from henderson.mme.compiled import program
 from henderson.mme.layout import Data, Layout, Response, attach
 from henderson.mme.system import System
-
-MOST_STEPS = 300
-# The share of the variance that the terms start with: the first term, the others, and the residual.
-SHARES = np.array([[1, 1, 1], [30, 30, 1], [1e-2, 1e-2, 1], [1, 1e-2, 1e-1]])
 
 
 class Outcome(NamedTuple):
@@ -56,9 +52,8 @@ class Outcome(NamedTuple):
 
 def natural(layout: Layout, x: Array) -> Array:
     """The search's coordinates → the engine's θ."""
-    return jnp.concatenate(
-        [part.natural(x[own]) for part, own in zip(layout.parts, layout.slices, strict=True)]
-    )
+    parts = zip(layout.parts, layout.slices, strict=True)
+    return jnp.concatenate([x[:0], *(part.natural(x[own]) for part, own in parts)])
 
 
 def coordinates(layout: Layout, theta: Array) -> Array:
@@ -96,7 +91,7 @@ class Problem:
         self, system: System, reml: bool, start: Mapping[int, float], fixed: Mapping[int, float]
     ) -> None:
         self.system, self.start, self.fixed = system, start, fixed
-        layout, design = system.layout, system.design
+        layout = system.layout
         self.held = np.array([i in fixed for i in range(layout.count)], bool)
         parts = [
             part.search(tuple(self.held[own].tolist()))
@@ -109,58 +104,18 @@ class Problem:
             not layout.large,
         )
 
-        parameters, owner = [], []
-        for i, (part, (_, _, axes)) in enumerate(zip(parts, design.parts, strict=True)):
-            mixed = i < len(design.terms) and system.bases[i].to_theta is not None
-            parameters += part.parameters(
-                [Axis(axes[0].labels, np.full(len(axes[0].labels), len(axes[0].labels)))] if mixed else axes
-            )
-            owner += [2 if i == len(design.terms) else min(i, 1)] * part.count
-        lower, upper, reach, power, begin = (
-            np.array([getattr(p, name) for p in parameters], float)
-            for name in ("lower", "upper", "reach", "power", "start")
-        )
-        present = np.array([bool(design.terms), max(len(design.terms) - 1, 0), residual is not None])
-        shares = SHARES / np.maximum(SHARES @ present, 1e-300)[:, None] / [1, 1, system.data.unit]
-        starts = begin * shares[:, owner] ** power
-        # A correlation or a range may have optima of its own on either side of its start.
-        shape = (power == 0) & np.isfinite(lower) & np.isfinite(upper)
-        with np.errstate(invalid="ignore"):
-            starts[1] = np.where(
-                shape, begin + 0.6 * (upper - begin) * np.minimum(1, 2 / (upper - lower)), starts[1]
-            )
-            starts[2] = np.where(
-                shape, begin - 0.6 * (begin - lower) * np.minimum(1, 3 / (upper - lower)), starts[2]
-            )
-        size = np.where(begin == 0, 1, np.abs(starts[0]))
-        tries = 1 if start else 3 if layout.count < 3 or layout.large else 4
-        doubt = (
-            -np.inf
-            if layout.large and layout.linear
-            else 0.0
-            if layout.large
-            else 2.0
-            if layout.linear
-            else np.inf
-        )
-        self.search = Search(
-            Box(lower, upper, reach, power, size),
-            starts,
-            ~self.held,
-            np.int64(tries),
-            np.int64(MOST_STEPS),
-            np.float64(doubt),
-        )
+        self.search = default_search(system, self.plan.layout)
         if start or fixed:
-            self._place({**start, **fixed})
+            self._place()
 
-    def _place(self, given: Mapping[int, float]) -> None:
-        """Put the given values into the starts. They no longer scale with the response."""
-        box, layout, numbers = self.search.box, self.plan.layout, list(given)
+    def _place(self) -> None:
+        """Put `fixed` into every start and `start` into the first. Their terms no longer scale with y."""
+        box, layout, numbers = self.search.box, self.plan.layout, [*self.start, *self.fixed]
         growth, starts = self.variance(self.system.response) ** box.power, self.search.starts.copy()
-        for row in starts:
+        for i, row in enumerate(starts):
+            given = self.fixed if i else {**self.start, **self.fixed}
             theta = self.system.to_theta @ _natural(layout, row * growth)
-            theta[numbers] = list(given.values())
+            theta[list(given)] = list(given.values())
             row[:] = _coordinates(layout, self.system.from_theta @ theta)
         touched = np.zeros(layout.count, bool)
         for own in layout.slices:
@@ -187,7 +142,28 @@ class Problem:
 
     def solve(self) -> Outcome:
         """Newton's method on the design's own response."""
+        if self.start:
+            # A start of the user's that is no model must not be passed over in silence.
+            first = self._run(self.plan, self.search._replace(tries=np.int64(1), steps=np.int64(1)))
+            if first.point.status == newton.Status.BAD_START:
+                return first
         return self._run(self.plan, self.search)
+
+    def resume(self, x: np.ndarray) -> Outcome:
+        """Newton's method from x alone, in the search's coordinates."""
+        return self._run(self.plan, self.at(x)._replace(steps=self.search.steps))
+
+    def inside(self, outcome: Outcome) -> Outcome:
+        """Where to take derivatives: at the outcome, or if that is barred a little further inside.
+
+        Second derivatives lose their digits next to a singular R, though the likelihood keeps its own.
+        """
+        if not outcome.point.barred:
+            return outcome
+        search, x = self.search, outcome.point.x
+        way = search.starts[0] * self.variance(self.system.response) ** (search.box.power * search.scaled) - x
+        standard_errors = np.sqrt(abs(way @ outcome.point.expansion.expected @ way))
+        return self.assess(x + way * min(3e-5, 1e-2 / standard_errors))
 
     def assess(self, x: np.ndarray, exact: bool | None = None) -> Outcome:
         """The outcome of a search that ends at x, in the search's coordinates."""
@@ -195,7 +171,7 @@ class Problem:
 
     def at(self, x: np.ndarray) -> Search:
         """The search that evaluates x and stops."""
-        starts, one = np.tile(x, (len(SHARES), 1)), np.int64(1)
+        starts, one = np.tile(x, (len(self.search.starts), 1)), np.int64(1)
         return self.search._replace(starts=starts, scaled=np.zeros(len(x), bool), tries=one, steps=one)
 
     def _run(self, plan: Plan, search: Search) -> Outcome:

@@ -9,7 +9,7 @@ from henderson.estimation.newton import restricted_covariance
 from henderson.estimation.problem import Outcome, Problem
 from henderson.mme.compiled import program
 
-SINGULAR = 1e-11
+SINGULAR = 1e-12
 
 _restricted_covariance = program(restricted_covariance)
 
@@ -24,10 +24,10 @@ def _spectrum(outcome: Outcome, held: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return scale, *np.linalg.eigh(scaled)
 
 
-def unidentified(outcome: Outcome, held: np.ndarray) -> np.ndarray:
+def unidentified(outcome: Outcome, held: np.ndarray, below: float = SINGULAR) -> np.ndarray:
     """(k,): the parameters along which the likelihood is flat."""
     _, values, vectors = _spectrum(outcome, held)
-    return np.sum(vectors**2 * (values < SINGULAR)[..., None, :], axis=-1) > 1e-4
+    return np.sum(vectors**2 * (values < below)[..., None, :], axis=-1) > 1e-4
 
 
 def expected_root(outcome: Outcome, held: np.ndarray) -> np.ndarray:
@@ -43,6 +43,7 @@ def observed_root(outcome: Outcome, held: np.ndarray, covariance: np.ndarray) ->
     known = vectors * (values >= SINGULAR)[..., None, :]
     inward = np.swapaxes(known, -1, -2) / np.where(scale > 0, scale, np.inf)[..., None, :]
     variances, axes = np.linalg.eigh(inward @ covariance @ np.swapaxes(inward, -1, -2))
+    scale = scale * (np.diagonal(covariance, axis1=-2, axis2=-1) > 0)
     return outcome.jacobian @ (
         scale[..., None] * known @ axes * np.sqrt(np.maximum(variances, 0))[..., None, :]
     )
@@ -57,7 +58,7 @@ def root(problem: Problem, outcome: Outcome, information: str) -> np.ndarray:
     """The root of Σ for one fit, in the engine's θ."""
     if problem.held.all():
         return np.zeros((len(problem.held),) * 2)
-    outcome = exact(problem, outcome)
+    outcome = exact(problem, problem.inside(outcome))
     if information == "expected":
         return expected_root(outcome, problem.held)
     point, variance = outcome.point, problem.variance(problem.system.response)
@@ -65,6 +66,7 @@ def root(problem: Problem, outcome: Outcome, information: str) -> np.ndarray:
     covariance = _restricted_covariance(problem.plan.layout, problem.search.box, variance, point.x, at)
     if not np.isfinite(covariance).all():
         raise NotEstimableError(
-            'The observed information is not positive definite at this estimate. Fit with information="expected".'
+            "The observed information is not positive definite at this estimate. "
+            'Fit with information="expected".'
         )
     return observed_root(outcome, problem.held, covariance)

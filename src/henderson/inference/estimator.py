@@ -21,6 +21,7 @@ from henderson.mme.compiled import program
 from henderson.mme.derivatives import Jets
 from henderson.mme.equations import Equations
 from henderson.mme.layout import Data, Layout, Response, attach, covariances
+from henderson.mme.places import scatter
 from henderson.mme.products import pad
 from henderson.mme.system import System
 
@@ -132,7 +133,7 @@ class Estimator:
         runs = chunks(self.system, functions)
         for run in runs:
             matrix = functions.rows(run).in_engine(self.system)
-            jets = self._ask(question, self.system.scatter(matrix, runs[0].stop if len(runs) > 1 else 0))
+            jets = self._ask(question, scatter(self.system, matrix, runs[0].stop if len(runs) > 1 else 0))
             parts.append(Jets(*(part[..., : matrix.shape[0]] for part in jets)))
         return jax.tree.map(lambda *pieces: np.concatenate(pieces, axis=-1), *parts)
 
@@ -160,7 +161,7 @@ class Estimator:
         extra: Jets | None = None,
         offset: np.ndarray | None = None,
     ) -> dict[str, np.ndarray]:
-        """The columns of a table. `extra` is a variance that is independent of the data, added to each MSE."""
+        """The columns of a table. `extra` is a variance, independent of the data, to add to each MSE."""
         check_level(level)
         jets, random = self.each(functions, method), functions.random
         if extra is not None:
@@ -184,8 +185,8 @@ class Estimator:
         )
         if law.singular:
             raise NotEstimableError(
-                f"The MSE matrix of {method.name} is not positive definite for these functions, as happens where "
-                'a variance is estimated as 0. Use ddf="kenward-roger" with information="expected".'
+                f"The MSE matrix of {method.name} is not positive definite for these functions, as happens "
+                'where a variance is estimated as 0. Use ddf="kenward-roger" with information="expected".'
             )
         return span, law, span.basis @ (self.solution if random else self.fixed)
 

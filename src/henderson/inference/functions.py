@@ -123,7 +123,7 @@ def check_shape(design: Design, shape: tuple[int, ...]) -> None:
 
 
 def parse(system: System, functions: Any) -> Functions:
-    """Estimable functions, from a matrix, a name, {name: coefficient}, or a list or labelled dict of those."""
+    """Estimable functions, from a matrix, a name, {name: coefficient}, or a list or dict of those."""
     p, width = widths(system.design)
     names, matrix = _matrix(system.design, functions, width)
     check_shape(system.design, matrix.shape)

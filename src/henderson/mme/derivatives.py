@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 
 from henderson.mme.equations import Equations
-from henderson.mme.layout import Blocks, Data, Layout, covariances, footprint
+from henderson.mme.layout import Blocks, Data, Layout, Numbers, covariances, footprint
 from henderson.mme.linalg import stationary
 
 NUMBERS_AT_ONCE = 6_000_000
@@ -30,11 +30,11 @@ class Expansion(NamedTuple):
     (k, k); an expansion that is not exact has the average information in place of both.
     """
 
-    value: Array
-    slopes: Array
-    expected: Array
-    observed: Array
-    solution: Array
+    value: Numbers
+    slopes: Numbers
+    expected: Numbers
+    observed: Numbers
+    solution: Numbers
 
     @property
     def gradient(self) -> Array:
@@ -96,6 +96,8 @@ def expand(layout: Layout, data: Data, theta: Array, reml: bool, exact: bool = T
 
     _, change, (gradients, values, solution) = jax.linearize(differentiate, blocks, has_aux=True)
     value, slopes = (sum(values) + data.constants[int(reml)]) / 2, jax.vmap(pull)(gradients)[0]
+    # A negative y'Py is what rounding makes of a covariance that is all but singular.
+    value = jnp.where(values[1] < -1e-6, jnp.nan, value)
     hessians = _over(
         lambda e: jax.vmap(pull)(change(_along(to_blocks, e)(theta)))[0], jnp.eye(len(theta)), footprint(data)
     )

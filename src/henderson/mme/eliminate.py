@@ -29,6 +29,8 @@ from henderson.mme.linalg import (
     transpose,
 )
 
+LARGEST_INFLATION = 1e11
+
 
 class Stage(NamedTuple):
     """One absorption: `W` (t, t, L), and `B`, split into the tiers `above` (t, a, L) and the `core`.
@@ -155,6 +157,10 @@ def _base(layout: Layout, data: Data, R: Array, G: Array | None) -> tuple[Stage,
         GZ = times(G, transpose(base.Z))
         V = times(base.Z, GZ) + eye * (diagonal + R * present)
     W, logdet = invert(V, definite=True)
+    if G is None and layout.terms:
+        # The later stages take differences of terms in R⁻¹, which are noise if R is singular to rounding.
+        inflation = lax.stop_gradient(jnp.max(W * V * eye, axis=(0, 1)))
+        logdet = logdet + jnp.where(inflation < LARGEST_INFLATION, 0, jnp.nan)
     if G is not None:
         gain = times(GZ, W)
         # Joseph's form of G − gain · ZG, which keeps its digits when G dwarfs R.

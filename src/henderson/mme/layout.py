@@ -14,7 +14,7 @@ from __future__ import annotations
 
 import itertools
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,9 @@ from jax import Array
 
 from henderson.cov.base import Structure
 from henderson.mme.linalg import sum_by
+
+# A NumPy array on the host, and a JAX array inside a program.
+Numbers: TypeAlias = Any
 
 
 @dataclass(frozen=True)
@@ -66,9 +69,9 @@ class Layout:
 class TermData(NamedTuple):
     """`positions` (1 or L, d, dims); `scale` (d, 1 or L) takes G to the scaled columns of Z."""
 
-    positions: Array
-    scale: Array
-    kernel: Array | None
+    positions: Numbers
+    scale: Numbers
+    kernel: Numbers | None
 
 
 class Entries(NamedTuple):
@@ -78,12 +81,12 @@ class Entries(NamedTuple):
     triangle of the flattened core.
     """
 
-    level: Array
-    column: Array
-    value: Array
-    left: Array
-    right: Array
-    cell: Array
+    level: Numbers
+    column: Numbers
+    value: Numbers
+    left: Numbers
+    right: Numbers
+    cell: Numbers
 
 
 class Base(NamedTuple):
@@ -94,15 +97,15 @@ class Base(NamedTuple):
     `known` (t, P) instead. `moments` (t, t, m, m, P) are the columns' cross-products by pattern.
     """
 
-    columns: Array
-    present: Array
-    count: Array
-    pattern: Array | None = None
-    Z: Array | None = None
-    positions: Array | None = None
-    known: Array | None = None
+    columns: Numbers
+    present: Numbers
+    count: Numbers
+    pattern: Numbers | None = None
+    Z: Numbers | None = None
+    positions: Numbers | None = None
+    known: Numbers | None = None
     entries: Entries | None = None
-    moments: Array | None = None
+    moments: Numbers | None = None
 
 
 class Data(NamedTuple):
@@ -116,13 +119,13 @@ class Data(NamedTuple):
 
     terms: tuple[TermData, ...]
     base: Base | None
-    within: Array
-    strip: Array | None
-    parents: tuple[Array, ...]
-    sizes: tuple[Array, ...]
-    df: Array
-    unit: Array
-    constants: Array
+    within: Numbers
+    strip: Numbers | None
+    parents: tuple[Numbers, ...]
+    sizes: tuple[Numbers, ...]
+    df: Numbers
+    unit: Numbers
+    constants: Numbers
 
 
 class Response(NamedTuple):
@@ -132,11 +135,11 @@ class Response(NamedTuple):
     square, and exactly 0 where X fits y to rounding.
     """
 
-    base: Array | None
-    strip: Array | None
-    within: Array
-    shift: Array
-    variance: Array
+    base: Numbers | None
+    strip: Numbers | None
+    within: Numbers
+    shift: Numbers
+    variance: Numbers
 
 
 class Blocks(NamedTuple):

@@ -13,6 +13,7 @@ from jax import Array
 
 from henderson.mme.eliminate import Stage
 from henderson.mme.equations import Equations
+from henderson.mme.layout import Numbers
 from henderson.mme.linalg import inner, matmul, sum_by, take, times, transpose
 
 
@@ -22,17 +23,17 @@ class Touched(NamedTuple):
     `up` is the pair of the next tier that each leads to, or from the last tier its function.
     """
 
-    level: Array
-    function: Array
-    up: Array
-    value: Array
+    level: Numbers
+    function: Numbers
+    up: Numbers
+    value: Numbers
 
 
 class Scattered(NamedTuple):
     """q functions that touch few levels each: their `tiers`, and their coefficients in the `core` (c, q)."""
 
     tiers: tuple[Touched, ...]
-    core: Array
+    core: Numbers
 
 
 def _tiers(equations: Equations) -> list[tuple[Stage, Array, Array]]:

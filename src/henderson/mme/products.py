@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -11,6 +11,7 @@ from henderson.mme.grouping import Grouping, check_size, spread_rows
 from henderson.mme.layout import Base, Entries
 
 SPARSE_FROM = 64
+POOLED_COLUMNS = 32
 
 
 def bucket(size: int, least: int = 64) -> int:
@@ -84,6 +85,30 @@ def _patterns(grouping: Grouping, exact: bool, pool: bool) -> Base:
     return Base(present, present[:, first], pad(count.astype(float), size), pattern, Z, positions)
 
 
+class Products(NamedTuple):
+    """`base`, `within` and `strip` of `Data`, and what the base leaves of X and of the tiers `above` it."""
+
+    base: Base | None
+    within: np.ndarray
+    strip: np.ndarray | None
+    X: np.ndarray
+    above: sparse.csr_array | None
+
+
+def _base(grouping: Grouping, B: np.ndarray, BZ: Any, a: int, exact: bool) -> Base:
+    """From the base's rows of the dense columns, B, and of the crossed terms, BZ."""
+    t, levels = grouping.present.shape
+    entries = None if BZ is None else _entries(BZ, t, levels)
+    if BZ is not None and entries is None:
+        check_size(BZ.shape[0] * BZ.shape[1], "The cross-products of the crossed terms")
+        B = np.hstack([B[:, :a], dense(BZ), B[:, a:]])
+    columns = np.ascontiguousarray(B.T.reshape(B.shape[1], t, levels).swapaxes(0, 1))
+    m, pool = B.shape[1] + 1, exact and a == 0 and entries is None
+    base = _patterns(grouping, exact, pool)._replace(columns=columns, entries=entries)
+    cheaper = 2 * len(base.count) * t * m <= levels * (t + m) and t * m <= POOLED_COLUMNS
+    return base._replace(moments=np.zeros(0)) if pool and cheaper and base.pattern is not None else base
+
+
 def cross_products(
     grouping: Grouping | None,
     columns: np.ndarray,
@@ -91,51 +116,31 @@ def cross_products(
     parent: tuple[np.ndarray, int] | None,
     crossed: sparse.csr_array | None,
     exact: bool,
-) -> tuple[Base | None, np.ndarray, np.ndarray | None, sparse.csr_array | None]:
-    """The base, `Data.within`, `Data.strip`, and `Rows.above`.
+) -> Products:
+    """`columns` (n, a + p) are those of the tiers above the base, then X.
 
-    `columns` (n, a + p) are those of the tiers above the base, then X. `parent` is each row's level in the
-    first of those tiers, with the number of levels. With `exact` shapes nothing is padded.
+    `parent` is each row's level in the first of those tiers, with the number of levels. With `exact` shapes
+    nothing is padded.
     """
-    n, base, outside = len(columns), None, True
-    Z = sparse.csr_array((n, 0)) if crossed is None else crossed
-    ZZ = np.zeros((0, 0)) if crossed is None else dense(Z.T @ Z)
+    base, ZZ = None, np.zeros((0, 0)) if crossed is None else dense(crossed.T @ crossed)
     if grouping is not None:
-        (t, levels), Q = grouping.present.shape, grouping.Q
-        outside = n > grouping.present.sum()
-        B = Q.T @ columns
+        Q, outside = grouping.Q, len(columns) > grouping.present.sum()
+        B, BZ = Q.T @ columns, None if crossed is None else Q.T @ crossed
+        base = _base(grouping, B, BZ, a, exact)
         columns = columns - Q @ B if outside else np.zeros_like(columns)
-        entries = None
-        if crossed is not None:
-            BZ = Q.T @ Z
+        if BZ is not None:
             ZZ = (ZZ - dense(BZ.T @ BZ)) * outside
-            entries = _entries(BZ, t, levels)
-            if entries is None:
-                check_size(BZ.shape[0] * BZ.shape[1], "The cross-products of the crossed terms")
-                B = np.hstack([B[:, :a], dense(BZ), B[:, a:]])
-        m = B.shape[1] + 1
-        pool = exact and a == 0 and entries is None
-        base = _patterns(grouping, exact, pool)
-        base = base._replace(
-            columns=np.ascontiguousarray(B.T.reshape(m - 1, t, levels).swapaxes(0, 1)), entries=entries
-        )
-        if (
-            pool
-            and base.pattern is not None
-            and 2 * len(base.count) * t * m <= levels * (t + m)
-            and t * m <= 32
-        ):
-            base = base._replace(moments=np.zeros(0))
     X = columns[:, a:]
     within = X.T @ X
     if crossed is not None:
-        ZX = Z.T @ X
+        ZX = crossed.T @ X
         within = np.block([[ZZ, ZX], [ZX.T, within]])
     if parent is None:
-        return base, within, None, None
+        return Products(base, within, None, X, None)
     check_size(a * (a + len(within)) * parent[1], "The cross-products of the nested and the crossed terms")
     above = spread_rows(columns[:, :a].T, *parent)
     strip = above.T @ columns
     if crossed is not None:
-        strip = np.hstack([strip[:, :a], dense(above.T @ Z), strip[:, a:]])
-    return base, within, np.ascontiguousarray(strip.reshape(a, parent[1], -1).swapaxes(1, 2)), above
+        strip = np.hstack([strip[:, :a], dense(above.T @ crossed), strip[:, a:]])
+    strip = np.ascontiguousarray(strip.reshape(a, parent[1], len(strip.T)).swapaxes(1, 2))
+    return Products(base, within, strip, X, above)

@@ -14,6 +14,7 @@ from scipy import sparse
 from henderson.mme.layout import Response
 
 DENSE_NUMBERS = 100_000
+ROUNDING = 1e-28
 
 
 @jax.tree_util.register_dataclass
@@ -49,14 +50,17 @@ def for_device(matrix: Any) -> Any:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Rows:
-    """The n-row matrices that a response meets: the weighted, orthogonal `X`, the base's `Q`, the tiers
-    `above` it and the `crossed` terms. `t` and `a` are the heights of the base and of the strip.
+    """The n-row matrices that a response meets.
+
+    `X` is weighted and orthogonal. `X_outside` and `above` are what the base's `Q` leaves of it and of the
+    upper tiers; `outside` is 0 if it leaves nothing. `t` and `a` are the heights of the base and the strip.
     """
 
     offset: Any
     root_weights: Any
     X: Any
     Q: Any
+    X_outside: Any
     above: Any
     crossed: Any
     outside: Any
@@ -80,14 +84,16 @@ class Rows:
             step = self.X.T @ Y / n
             Y, shift = Y - self.X @ step, shift + step
         squares = xp.einsum("nm,nm->m", Y, Y)
-        variance = xp.where(squares > 1e-28 * total, squares / max(n - p, 1), 0)
+        variance = xp.where(squares > ROUNDING * total, squares / max(n - p, 1), 0)
         base = strip = None
         if self.Q is not None:
             base = self.Q.T @ Y
-            Y, base = (Y - self.Q @ base) * self.outside, base.T.reshape(m, self.t, -1)
+            Y, base = Y - self.Q @ base, base.T.reshape(m, self.t, -1)
+            # What is left of a response that Z fits exactly is rounding, and no residual variance.
+            Y = Y * (self.outside * (xp.einsum("nm,nm->m", Y, Y) > ROUNDING * total))
         if self.above is not None:
             strip = (self.above.T @ Y).T.reshape(m, self.a, -1)
-        within = [self.X.T @ Y, xp.einsum("nm,nm->m", Y, Y)[None]]
+        within = [self.X_outside.T @ Y, xp.einsum("nm,nm->m", Y, Y)[None]]
         if self.crossed is not None:
             within.insert(0, self.crossed.T @ Y)
         return Response(base, strip, xp.concatenate(within).T, xp.transpose(shift), variance)

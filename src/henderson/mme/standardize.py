@@ -18,16 +18,13 @@ class FixedBasis:
     """X @ `basis` (p, rank) has orthogonal columns of mean square 1; the rows of `aliased` columns are 0.
 
     A column is aliased if it depends on earlier ones. `null` (p, aliased) spans the null space of X.
+    `logdet` is log|X'V⁻¹X| of the other columns, less that of the basis.
     """
 
     basis: np.ndarray
     aliased: np.ndarray
     null: np.ndarray
-
-    @property
-    def logdet(self) -> float:
-        """log|X'V⁻¹X| of the columns that are not aliased, less that of the basis."""
-        return -2 * float(np.sum(np.log(np.abs(np.diag(self.basis[~self.aliased])))))
+    logdet: float
 
     def estimable(self, K: np.ndarray) -> np.ndarray:
         """Whether each row of K, (q, p), is a combination of the rows of X."""
@@ -53,8 +50,8 @@ def _triangle(X: np.ndarray, gram: np.ndarray, norms: np.ndarray) -> tuple[np.nd
     return Q[:rank] @ small, aliased
 
 
-def fixed_basis(X: np.ndarray) -> FixedBasis:
-    """The basis of X, (n, p)."""
+def fixed_basis(X: np.ndarray, turn: np.ndarray | None = None) -> FixedBasis:
+    """The basis of X, (n, p), rotated by `turn`."""
     n, p = X.shape
     gram = X.T @ X
     norms = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1))
@@ -68,7 +65,9 @@ def fixed_basis(X: np.ndarray) -> FixedBasis:
         np.where(np.abs(combination) > noise, -combination, 0),
         np.eye(null.shape[1]),
     )
-    return FixedBasis(basis / norms[:, None], aliased, null / norms[:, None])
+    basis /= norms[:, None]
+    logdet = -2 * float(np.sum(np.log(np.abs(np.diag(basis[~aliased])))))
+    return FixedBasis(basis if turn is None else basis @ turn, aliased, null / norms[:, None], logdet)
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,8 +92,13 @@ def level_columns(Z: sparse.csr_array, d: int) -> np.ndarray:
     return sparse.csr_array((Z.data, Z.indices % d, Z.indptr), shape=(n, d)).toarray()
 
 
-def term_basis(term: Term, root_weights: np.ndarray | None, mix: bool) -> TermBasis:
-    """The basis of a term, whose rows are weighted too. Its columns are combined only if `mix` allows."""
+def term_basis(
+    term: Term, root_weights: np.ndarray | None, mix: bool, turn: np.ndarray | None = None
+) -> TermBasis:
+    """The basis of a term, whose rows are weighted too. Its columns are combined only if `mix` allows.
+
+    They are then made orthogonal, and rotated by `turn`.
+    """
     (n, width), d, Z = term.Z.shape, term.shape[1], term.Z
     data = Z.data if root_weights is None else Z.data * np.repeat(root_weights, np.diff(Z.indptr))
     Z = sparse.csr_array((data, Z.indices, Z.indptr), shape=Z.shape)
@@ -102,11 +106,12 @@ def term_basis(term: Term, root_weights: np.ndarray | None, mix: bool) -> TermBa
         columns = level_columns(Z, d)
         own = fixed_basis(columns)
         if not own.aliased.any():
-            mixed = sparse.csr_array(((columns @ own.basis).ravel(), Z.indices, Z.indptr), shape=(n, width))
+            basis = own.basis if turn is None else own.basis @ turn
+            mixed = sparse.csr_array(((columns @ basis).ravel(), Z.indices, Z.indptr), shape=(n, width))
             rows, cols = np.tril_indices(d)
-            A, B = own.basis[rows], own.basis[cols]
+            A, B = basis[rows], basis[cols]
             to_theta = A[:, rows] * B[:, cols] + (rows != cols) * A[:, cols] * B[:, rows]
-            return TermBasis(mixed, own.basis, np.ones(d), to_theta)
+            return TermBasis(mixed, basis, np.ones(d), to_theta)
     column = Z.indices % d
     squares = np.bincount(column, data**2, d) / np.maximum(np.bincount(column, data != 0, d), 1)
     # Powers of two change no digit.

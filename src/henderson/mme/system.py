@@ -14,8 +14,8 @@ from scipy import sparse
 from henderson.design.arrays import Design
 from henderson.errors import InputError, NotEstimableError
 from henderson.mme import grouping as groupings
+from henderson.mme import places
 from henderson.mme.layout import Data, Layout, Response, TermData
-from henderson.mme.mse import Scattered, Touched
 from henderson.mme.order import choose, parent_of
 from henderson.mme.products import bucket, core_bucket, cross_products, pad
 from henderson.mme.rows import Rows
@@ -23,17 +23,25 @@ from henderson.mme.standardize import fixed_basis, level_columns, term_basis
 
 MOST_CORE_COLUMNS = 12_000
 LARGE_WORK = 10_000_000
+FIXED = -1
 
 
 class System:
     """The `layout`, `data` and `rows` of a design.
 
     Sizes are padded to a few buckets, unless `exact` shapes are asked for, as they are for many responses.
-    The terms in `unmixed` keep their own θ; the others may be estimated as θ̃, with θ = `to_theta` θ̃.
+    The terms in `unmixed` keep their own θ; the others may be estimated as θ̃, with θ = `to_theta` θ̃,
+    in bases that `turns` may rotate, by the term's number or by `FIXED` for X.
     """
 
-    def __init__(self, design: Design, exact: bool = False, unmixed: frozenset[int] = frozenset()) -> None:
-        self.design, self.exact = design, exact
+    def __init__(
+        self,
+        design: Design,
+        exact: bool = False,
+        unmixed: frozenset[int] = frozenset(),
+        turns: dict[int, np.ndarray] | None = None,
+    ) -> None:
+        self.design, self.exact, self.unmixed, self.turns = design, exact, unmixed, turns or {}
         residual, n = design.residual, len(design.y)
         weights, block = residual.weights, residual.block
         if residual.structure is None and residual.known is not None:
@@ -53,10 +61,13 @@ class System:
         self._check_core()
 
         X = design.X if root_weights is None else design.X * root_weights[:, None]
-        self.fixed = fixed_basis(X)
+        self.fixed = fixed_basis(X, self.turns.get(FIXED))
         X = X @ self.fixed.basis
         p = X.shape[1]
-        self.bases = [term_basis(term, root_weights, i not in unmixed) for i, term in enumerate(design.terms)]
+        self.bases = [
+            term_basis(term, root_weights, i not in unmixed, self.turns.get(i))
+            for i, term in enumerate(design.terms)
+        ]
         self.grouping = self._group(block)
 
         upper = self.tiers if block is not None else self.tiers[1:]
@@ -67,13 +78,17 @@ class System:
         first = (np.asarray(upper[0].level), self.levels[upper[0].terms[0]]) if upper else None
         crossed = self._crossed_columns()
         columns = np.hstack([*above, X]) if above else X
-        base, within, strip, above_rows = cross_products(self.grouping, columns, a, first, crossed, exact)
+        base, within, strip, X_outside, above_rows = cross_products(
+            self.grouping, columns, a, first, crossed, exact
+        )
 
         t, used = (
             (0, 0) if self.grouping is None else (len(self.grouping.present), self.grouping.present.sum())
         )
         Q = None if self.grouping is None else self.grouping.Q
-        self.rows = Rows(design.offset, root_weights, X, Q, above_rows, crossed, float(n > used), t, a)
+        self.rows = Rows(
+            design.offset, root_weights, X, Q, X_outside, above_rows, crossed, float(n > used), t, a
+        )
         constant = n * np.log(2 * np.pi) - (0 if root_weights is None else 2 * np.sum(np.log(root_weights)))
         self.data = Data(
             terms=tuple(self._term_data(i) for i in range(len(design.terms))),
@@ -144,7 +159,7 @@ class System:
         return sparse.hstack(blocks, format="csr") if blocks else None
 
     def _parents(self, block: np.ndarray | None) -> tuple[Any, ...]:
-        chain = [(tier.level, self.levels[tier.terms[0]]) for tier in self.tiers]
+        chain: list[tuple[Any, int]] = [(tier.level, self.levels[tier.terms[0]]) for tier in self.tiers]
         if block is not None and self.grouping is not None:
             chain.insert(0, (block, self.grouping.present.shape[1]))
         return tuple(parent_of(*inner, outer[0]) for inner, outer in itertools.pairwise(chain))
@@ -189,70 +204,7 @@ class System:
         """The inverse of `to_theta`."""
         return np.linalg.inv(self.to_theta)
 
-    @property
-    def starts(self) -> list[int]:
-        """Where each tier and then the core begin in the solution, and where it ends."""
-        sizes = [tier.d * self.levels[tier.terms[0]] for tier in self.tiers]
-        return np.cumsum([0, *sizes, len(self.data.within)]).tolist()
-
     @cached_property
     def to_effects(self) -> sparse.csr_array:
         """(p + r, length of the solution): (b, u) from the solution, once that has the response's shift."""
-        starts, places = self.starts, {}
-        for tier, start in zip(self.tiers, starts, strict=False):
-            for i in tier.terms:
-                levels, d = self.design.terms[i].shape
-                places[i] = start + np.arange(levels)[:, None] + self.levels[i] * np.arange(d)
-                start += d * self.levels[i]
-        start = starts[-2]
-        for i in self.crossed:
-            levels, d = self.design.terms[i].shape
-            places[i] = start + np.arange(levels * d).reshape(levels, d)
-            start += d * self.levels[i]
-
-        def placed(block: Any, columns: np.ndarray) -> sparse.csr_array:
-            block = sparse.csr_array(block)
-            return sparse.csr_array(
-                (block.data, columns[block.indices], block.indptr), (block.shape[0], starts[-1])
-            )
-
-        blocks = [placed(self.fixed.basis, np.arange(start, starts[-1]))]
-        for i, (term, basis) in enumerate(zip(self.design.terms, self.bases, strict=True)):
-            if self.grouping is not None and self.grouping.rotation is not None and i in self.tiers[0].terms:
-                own = self.grouping.rotation * basis.basis
-            else:
-                own = sparse.kron(
-                    sparse.eye_array(term.shape[0]), sparse.csr_array(basis.basis), format="csr"
-                )
-            blocks.append(placed(own if term.present is None else own[term.effects], places[i].ravel()))
-        return sparse.vstack(blocks, format="csr")
-
-    def scatter(self, functions: sparse.csr_array, least: int = 0) -> Scattered:
-        """Functions of the solution, one a row, as the pairs of function and level that they touch.
-
-        Every array is padded to `least` at least, so that the runs of a long list share a program.
-        """
-        starts, entries = self.starts, functions.tocoo()
-        parents = self.data.parents[1:] if self.layout.blocked else self.data.parents
-
-        def size(count: int) -> int:
-            return max(count, 1) if self.exact else bucket(max(count, least))
-
-        tiers: list[Touched] = []
-        handed = np.zeros(0, np.int64)
-        for i, tier in enumerate(self.tiers):
-            levels = self.levels[tier.terms[0]]
-            own = (entries.col >= starts[i]) & (entries.col < starts[i + 1])
-            effect, level = np.divmod(entries.col[own] - starts[i], levels)
-            keys = np.concatenate([handed, entries.row[own].astype(np.int64) * levels + level])
-            keys, pair = np.unique(keys, return_inverse=True)
-            value = np.zeros((tier.d, size(len(keys))))
-            value[effect, pair[len(handed) :]] = entries.data[own]
-            if tiers:
-                tiers[-1] = tiers[-1]._replace(up=pad(pair[: len(handed)], len(tiers[-1].level)))
-            function, level = np.divmod(keys, levels)
-            if i < len(parents):
-                handed = function * self.levels[self.tiers[i + 1].terms[0]] + parents[i][level]
-            function, level = pad(function, value.shape[1]), pad(level, value.shape[1])
-            tiers.append(Touched(level, function, function, value))
-        return Scattered(tuple(tiers), pad(functions[:, starts[-2] :].T.toarray(), size(functions.shape[0])))
+        return places.to_effects(self)

@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from henderson.estimation import newton, uncertainty
-from henderson.estimation.diagnose import LARGEST_RATIO
+from henderson.estimation import diagnose, newton, uncertainty
 from henderson.estimation.problem import Outcome, Problem, search_from
 from henderson.mme.layout import Response, footprint
 from henderson.mme.products import pad
@@ -135,14 +134,7 @@ class Group:
             own = Each(variance), Each(point.x), Each(at._replace(solution=unneeded))
             fn, box = newton.restricted_covariance, problem.search.box
             covariance = self.runner.map(fn, problem.plan.layout, box, *own, size=layout.count**2)
-        rounded = np.zeros(len(b), bool)
-        if (
-            (layout.crossed or len(layout.tiers) > 1)
-            and not layout.blocked
-            and layout.residual
-            and system.data.df
-        ):
-            rounded = variance > LARGEST_RATIO * outcome.theta[:, -1] * system.data.unit
+        rounded = diagnose.rounded(system, variance, outcome.theta)
         flat = self._flat(outcome)
         at = at._replace(slopes=unneeded, observed=unneeded, solution=fixed)
         outcome = outcome._replace(point=point._replace(x=unneeded, decrement=unneeded, expansion=at))

@@ -78,6 +78,9 @@ class Run:
             ).any(1),
             "do not identify every covariance parameter: other values fit as well": lambda e: e.flat,
             "have variances so far apart that the results may have few correct digits": lambda e: e.rounded,
+            "stop just short of a singular covariance, and should be fitted singly for their tests": (
+                lambda e: e.outcome.point.barred
+            ),
         }
         found = [
             text for what, get in doubts.items() for text in self._some(self.gather(get, fill=False), what)

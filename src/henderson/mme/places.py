@@ -1,0 +1,81 @@
+"""Where the user's effects are in the engine's solution, and functions of them in the engine's terms."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import sparse
+
+from henderson.mme.mse import Scattered, Touched
+from henderson.mme.products import bucket, pad
+
+if TYPE_CHECKING:
+    from henderson.mme.system import System
+
+
+def _starts(system: System) -> list[int]:
+    """Where each tier and then the core begin in the solution, and where it ends."""
+    sizes = [tier.d * system.levels[tier.terms[0]] for tier in system.tiers]
+    return np.cumsum([0, *sizes, len(system.data.within)]).tolist()
+
+
+def _places(system: System) -> dict[int, np.ndarray]:
+    """For each term, the place of each effect, (L, d)."""
+    start, places = 0, {}
+    for i in [*(i for tier in system.tiers for i in tier.terms), *system.crossed]:
+        (levels, d), padded = system.design.terms[i].shape, system.levels[i]
+        own = start + np.arange(padded * d)
+        places[i] = (own.reshape(padded, d) if i in system.crossed else own.reshape(d, padded).T)[:levels]
+        start += padded * d
+    return places
+
+
+def to_effects(system: System) -> sparse.csr_array:
+    """(p + r, length of the solution)."""
+    places, length = _places(system), _starts(system)[-1]
+    rotation = None if system.grouping is None else system.grouping.rotation
+
+    def placed(block: Any, columns: np.ndarray) -> sparse.csr_array:
+        block = sparse.csr_array(block)
+        return sparse.csr_array((block.data, columns[block.indices], block.indptr), (block.shape[0], length))
+
+    blocks = [placed(system.fixed.basis, np.arange(length - system.layout.p, length))]
+    for i, (term, basis) in enumerate(zip(system.design.terms, system.bases, strict=True)):
+        if rotation is not None and i in system.tiers[0].terms:
+            own = rotation * basis.basis
+        else:
+            own = sparse.kron(sparse.eye_array(term.shape[0]), sparse.csr_array(basis.basis), format="csr")
+        blocks.append(placed(own if term.present is None else own[term.effects], places[i].ravel()))
+    return sparse.vstack(blocks, format="csr")
+
+
+def scatter(system: System, functions: sparse.csr_array, least: int = 0) -> Scattered:
+    """Functions of the solution, one a row, as the pairs of function and level that they touch.
+
+    Every array is padded to `least` at least, so that the runs of a long list share a program.
+    """
+    starts, entries = _starts(system), functions.tocoo()
+    parents = system.data.parents[1:] if system.layout.blocked else system.data.parents
+    counts = [system.levels[tier.terms[0]] for tier in system.tiers]
+
+    def size(count: int) -> int:
+        return max(count, 1) if system.exact else bucket(max(count, least))
+
+    tiers: list[Touched] = []
+    handed = np.zeros(0, np.int64)
+    for i, (tier, levels) in enumerate(zip(system.tiers, counts, strict=True)):
+        own = (entries.col >= starts[i]) & (entries.col < starts[i + 1])
+        effect, level = np.divmod(entries.col[own] - starts[i], levels)
+        keys = np.concatenate([handed, entries.row[own].astype(np.int64) * levels + level])
+        keys, pair = np.unique(keys, return_inverse=True)
+        value = np.zeros((tier.d, size(len(keys))))
+        value[effect, pair[len(handed) :]] = entries.data[own]
+        if tiers:
+            tiers[-1] = tiers[-1]._replace(up=pad(pair[: len(handed)], len(tiers[-1].level)))
+        function, level = np.divmod(keys, levels)
+        if i < len(parents):
+            handed = function * counts[i + 1] + parents[i][level]
+        function, level = pad(function, value.shape[1]), pad(level, value.shape[1])
+        tiers.append(Touched(level, function, function, value))
+    return Scattered(tuple(tiers), pad(functions[:, starts[-2] :].T.toarray(), size(functions.shape[0])))

@@ -1,0 +1,67 @@
+"""What is compiled, and how often."""
+
+import contextlib
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+from designs import close, frame
+
+import henderson as hd
+
+
+@contextlib.contextmanager
+def traces():
+    names = []
+
+    def listen(event, _, **details):
+        if event.endswith(("jaxpr_trace_duration", "backend_compile_duration")):
+            names.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def analyse(seed, n, groups):
+    fit = hd.fit("y ~ x + w + o + I(x**2) + (1 | g)", frame(seed, n, g=groups))
+    return fit.coefficients(), fit.random_effects()
+
+
+def test_a_second_fit_of_the_same_shape_traces_nothing():
+    with traces() as first:
+        analyse(0, 100, 20)
+    with traces() as second:
+        analyse(1, 150, 31)
+    assert "search_from" in first
+    assert second == []
+
+
+def test_200_sizes_share_a_few_programs():
+    with traces() as names:
+        for groups in range(5, 1005, 5):
+            hd.fit("y ~ x + w + o + (1 | g)", frame(groups, 3 * groups + 5, g=groups))
+    assert 1 <= names.count("jit(search_from)") <= 3
+
+
+@pytest.mark.timeout(200)
+def test_thousands_of_blocks_do_not_hang():
+    """Batched LAPACK calls under a Hessian can deadlock in JAX 0.10. Balanced data has an exact answer."""
+    y = np.random.default_rng(0).normal(size=(3000, 8)).cumsum(axis=1)
+    data = {"y": y.ravel(), "s": np.repeat(range(3000), 8), "t": np.tile(range(8), 3000)}
+    fit = hd.fit("y ~ 0 + C(t)", data, residual="us(t | s)")
+    close(fit.theta, np.cov(y.T)[np.tril_indices(8)], 1e-6)
+    close(fit.coefficients()["df"], np.full(8, 2999), 1e-6)
+
+
+def test_importing_changes_no_setting_and_names_are_not_hidden_by_modules():
+    code = (
+        "import sys, henderson as hd; assert 'jax' not in sys.modules;"
+        "import henderson.fit, henderson.verify, jax; from henderson import *;"
+        "assert callable(hd.fit) and callable(hd.verify) and not jax.config.jax_enable_x64"
+    )
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

@@ -133,9 +133,9 @@ def G(design: Design, theta: Any) -> Array:
     check_size((width - p) ** 2, "The dense G")
     for term, own in zip(design.terms, _slices(design), strict=False):
         levels, d = term.shape
-        each = jax.vmap(term.structure.covariance, (None, 0))(theta[own], term.positions)
+        each = jax.vmap(term.structure.covariance, (None, 0))(theta[own], jnp.asarray(term.positions))
         between = np.eye(levels) if term.kernel is None else term.kernel
-        block = (between[:, None, :, None] * each[:, :, None, :]).reshape(levels * d, levels * d)
+        block = (each[:, :, None, :] * between[:, None, :, None]).reshape(levels * d, levels * d)
         blocks.append(block if term.present is None else block[np.ix_(term.effects, term.effects)])
     return jax.scipy.linalg.block_diag(*blocks)
 

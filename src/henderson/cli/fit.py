@@ -18,6 +18,7 @@ from henderson.fit import Fit
 from henderson.inference import methods
 from henderson.inference.estimator import Estimator
 from henderson.inference.methods import Method
+from henderson.mme.places import solution_starts
 from henderson.model import Model
 
 _COMPANIONS = {
@@ -90,7 +91,7 @@ def _fit(given: Namespace, model: Model, method: Method) -> Fit:
     if given.start or given.fixed or (system := model._system()).layout.large:
         return inputs.fit(given, model)
     k = system.layout.count
-    blank = Estimator(system, np.zeros(k), np.zeros(system.starts[-1]), lambda: np.zeros((k, k)))
+    blank = Estimator(system, np.zeros(k), np.zeros(solution_starts(system)[-1]), lambda: np.zeros((k, k)))
     with ThreadPoolExecutor(1) as pool:
         pool.submit(blank._of_fixed, method)
         return inputs.fit(given, model)

@@ -45,7 +45,8 @@ def by_number(design: Design, argument: str, values: Any) -> dict[int, float]:
 
 def _with_covariances(design: Design, fixed: dict[int, float]) -> dict[int, float]:
     """A variance that is held at 0 holds its covariances at 0."""
-    first, implied = 0, {}
+    implied: dict[int, float] = {}
+    first = 0
     for _, structure, _ in design.parts:
         for offset, size in structure.cones:
             pairs = dict(enumerate(zip(*np.tril_indices(size), strict=True), first + offset))

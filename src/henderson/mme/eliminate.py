@@ -152,7 +152,6 @@ def _base(layout: Layout, data: Data, R: Array, G: Array | None) -> tuple[Stage,
         diagonal = 1 - present + (0 if base.known is None else base.known[:, None])
         V = R * (present * base.present) + eye * diagonal
     else:
-        assert base.Z is not None
         diagonal = 1 - present
         GZ = times(G, transpose(base.Z))
         V = times(base.Z, GZ) + eye * (diagonal + R * present)

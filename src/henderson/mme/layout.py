@@ -101,8 +101,8 @@ class Base(NamedTuple):
     present: Numbers
     count: Numbers
     pattern: Numbers | None = None
-    Z: Numbers | None = None
-    positions: Numbers | None = None
+    Z: Numbers = None
+    positions: Numbers = None
     known: Numbers | None = None
     entries: Entries | None = None
     moments: Numbers | None = None

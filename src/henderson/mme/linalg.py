@@ -6,6 +6,8 @@ ones go to LAPACK one at a time: batched LAPACK calls can deadlock in JAX 0.10.
 
 from __future__ import annotations
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -58,7 +60,7 @@ def sum_by(values: Array, group: Array, groups: int) -> Array:
     return jnp.zeros((*values.shape[:-1], groups)).at[..., group].add(values, mode="promise_in_bounds")
 
 
-def take(values: Array, index: Array | None) -> Array:
+def take(values: Any, index: Array | None) -> Array:
     """values[..., index], where a last axis of 1 serves every index and no index means all."""
     if index is None or values.shape[-1] == 1:
         return values
@@ -170,4 +172,4 @@ def eigh(A: Array) -> tuple[Array, Array]:
     radius = jnp.abs(half) + jnp.sqrt(half**2 + off**2)
     tangent = jnp.where(half < 0, -off, off) / jnp.where(radius > 0, radius, 1)
     rotation = (np.eye(2) + tangent * np.array([[0, 1], [-1, 0]])) / jnp.sqrt(1 + tangent**2)
-    return jnp.sum(A * np.eye(2), axis=0) + tangent * off * np.array([-1, 1]), rotation
+    return jnp.sum(A * np.eye(2), axis=0) + tangent * off * np.array([-1, 1]), jnp.asarray(rotation)

@@ -42,7 +42,7 @@ def _groupings(terms: tuple[Term, ...]) -> list[Tier]:
             if (
                 tier.levels == levels
                 and tier.d + d <= MERGED_EFFECTS
-                and np.array_equal(tier.level, term.level)
+                and np.array_equal(np.asarray(tier.level), term.level)
             ):
                 tiers[j] = Tier((*tier.terms, i), term.level, levels, tier.d + d)
                 break

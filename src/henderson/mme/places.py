@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from henderson.mme.system import System
 
 
-def _starts(system: System) -> list[int]:
+def solution_starts(system: System) -> list[int]:
     """Where each tier and then the core begin in the solution, and where it ends."""
     sizes = [tier.d * system.levels[tier.terms[0]] for tier in system.tiers]
     return np.cumsum([0, *sizes, len(system.data.within)]).tolist()
@@ -33,7 +33,7 @@ def _places(system: System) -> dict[int, np.ndarray]:
 
 def to_effects(system: System) -> sparse.csr_array:
     """(p + r, length of the solution)."""
-    places, length = _places(system), _starts(system)[-1]
+    places, length = _places(system), solution_starts(system)[-1]
     rotation = None if system.grouping is None else system.grouping.rotation
 
     def placed(block: Any, columns: np.ndarray) -> sparse.csr_array:
@@ -55,7 +55,7 @@ def scatter(system: System, functions: sparse.csr_array, least: int = 0) -> Scat
 
     Every array is padded to `least` at least, so that the runs of a long list share a program.
     """
-    starts, entries = _starts(system), functions.tocoo()
+    starts, entries = solution_starts(system), functions.tocoo()
     parents = system.data.parents[1:] if system.layout.blocked else system.data.parents
     counts = [system.levels[tier.terms[0]] for tier in system.tiers]
 

@@ -70,7 +70,7 @@ def _patterns(grouping: Grouping, exact: bool, pool: bool) -> Base:
     whole = Base(present, present, np.ones(levels), None, grouping.Z, grouping.positions, grouping.known)
     if grouping.known is not None or (grouping.Z is not None and not pool):
         return whole
-    positions = grouping.positions
+    positions: Any = grouping.positions
     own = positions is not None and len(positions) == levels
     parts = [present.T] if grouping.Z is None else [present.T, grouping.Z.reshape(-1, levels).T]
     rows = np.ascontiguousarray(np.hstack([*parts, positions.reshape(levels, -1)] if own else parts))
@@ -81,7 +81,7 @@ def _patterns(grouping: Grouping, exact: bool, pool: bool) -> Base:
         return whole
     first = pad(first, size)
     Z = None if grouping.Z is None else grouping.Z[:, :, first]
-    positions = positions[first] if positions is not None and own else positions
+    positions = positions[first] if own else positions
     return Base(present, present[:, first], pad(count.astype(float), size), pattern, Z, positions)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -26,7 +27,7 @@ class FixedBasis:
     null: np.ndarray
     logdet: float
 
-    def estimable(self, K: np.ndarray) -> np.ndarray:
+    def estimable(self, K: Any) -> np.ndarray:
         """Whether each row of K, (q, p), is a combination of the rows of X."""
         return (abs(K @ self.null) <= 1e-8 * (abs(K) @ abs(self.null))).all(axis=1)
 
@@ -40,7 +41,7 @@ def _triangle(X: np.ndarray, gram: np.ndarray, norms: np.ndarray) -> tuple[np.nd
             return R, np.zeros(p, bool)
     except np.linalg.LinAlgError:
         pass
-    small = np.linalg.qr(X / norms, mode="r")
+    small = np.asarray(np.linalg.qr(X / norms, mode="r"))
     Q, aliased, rank = np.zeros((min(small.shape), len(small))), np.ones(p, bool), 0
     for j, column in enumerate(small.T):
         for _ in range(2):

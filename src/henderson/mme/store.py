@@ -121,8 +121,10 @@ class Store:
                 return None
             if b"lapack_" in content:
                 _bind_lapack()
-            parts, devices = pickle.loads(content), jax.local_devices()[:1]
-            executable = serialize_executable.deserialize_and_load(*parts, execution_devices=devices)
+            (code, given, returned), devices = pickle.loads(content), jax.local_devices()[:1]
+            executable = serialize_executable.deserialize_and_load(
+                code, given, returned, execution_devices=devices
+            )
         except Exception:
             return None
         with contextlib.suppress(OSError):

@@ -37,12 +37,12 @@ def frame(seed, n=90, **levels):
     return pd.DataFrame(columns | numbers)
 
 
-def visits(seed, subjects=24, times=4):
+def visits(seed, subjects=24, times=4, missing=0.2):
     """Subjects who miss some visits, in shuffled rows."""
     data = frame(seed, subjects * times, d=4).assign(
         s=np.repeat(range(subjects), times), t=[*range(times)] * subjects
     )
-    kept = (data.t == data.s % times) | (np.random.default_rng(seed).random(len(data)) < 0.8)
+    kept = (data.t == data.s % times) | (np.random.default_rng(seed).random(len(data)) < 1 - missing)
     return data[kept].sample(frac=1, random_state=seed)
 
 
@@ -162,8 +162,8 @@ def kernel(seed):
     )
 
 
-def traits(seed):
-    data, K = visits(seed, 45, 2), relationship(seed, 47)
+def traits(seed, missing=0.2):
+    data, K = visits(seed, 45, 2, missing), relationship(seed, 47)
     t_ = data.t.to_numpy()
     return simulated(
         "y ~ C(t) + us(t | s)",
@@ -174,6 +174,25 @@ def traits(seed):
         seed,
         kernels={"s": K},
         residual="us(t | s)",
+    )
+
+
+def complete(seed):
+    """Every trait is recorded, so the kernel can be rotated away."""
+    return traits(seed, missing=0)
+
+
+def growth(seed):
+    """The subjects are both the blocks of R and the levels of a term, and are nested in another."""
+    data = visits(seed, 30, 6).assign(g=lambda d: d.s // 3)
+    return simulated(
+        "y ~ x + (t | s) + (1 | g)",
+        data,
+        [4, 0.3, 1, 3, 1, 0.4],
+        lambda t: block_diag(each(30, us(t[:3])), each(10, t[3])),
+        lambda t: t[4] * t[5] ** apart(data.t) * same(data.s),
+        seed,
+        residual="ar1(t | s)",
     )
 
 
@@ -189,7 +208,10 @@ def matrices(seed):
     return Case(hd.Model(y, X, Zs), Dense.simple(y, X, Zs), theta, None)
 
 
-BUILDERS = {fn.__name__: fn for fn in (nested, crossed, sparse, serial, irregular, kernel, traits, matrices)}
+BUILDERS = {
+    fn.__name__: fn
+    for fn in (nested, crossed, sparse, serial, irregular, kernel, traits, complete, growth, matrices)
+}
 
 
 @functools.cache

@@ -56,7 +56,7 @@ class Fits:
         return len(self.responses)
 
     def __repr__(self) -> str:
-        formula, method = self.model._design.formula or "y = Xb + Zu + e", self.method.upper()
+        formula, method = self.model._design.title, self.method.upper()
         return f"<Fits of {formula} by {method}: {len(self):,} responses, {self.converged.sum():,} converged>"
 
     @property

@@ -124,6 +124,11 @@ def _f_test(small: Fit, large: Fit, ddf: str) -> Test:
     return large._estimator.test(Functions(range(len(K)), K), value, large._ddf(ddf))
 
 
+def _label(fit: Fit) -> str:
+    names, held = fit.model.parameter_names, fit._estimate.problem.fixed
+    return ", ".join([fit.model._design.title, *(f"{names[i]} = {value:g}" for i, value in held.items())])
+
+
 def compare(*fits: Fit, test: str | None = "likelihood-ratio") -> pd.DataFrame:
     """The fits from the smallest to the largest, each tested against the one before. The index is their order
     in the call.
@@ -141,7 +146,7 @@ def compare(*fits: Fit, test: str | None = "likelihood-ratio") -> pd.DataFrame:
         one_of("test", test, ("likelihood-ratio", *METHODS))
     order = sorted(range(len(fits)), key=lambda i: fits[i]._parameter_count)
     rows: dict[int, dict[str, object]] = {
-        i: {"formula": fits[i].model._design.formula, "parameters": fits[i]._parameter_count} for i in order
+        i: {"formula": _label(fits[i]), "parameters": fits[i]._parameter_count} for i in order
     }
     for i in order:
         if not fits[i].converged:

@@ -23,6 +23,7 @@ from henderson.inference.wald import Test
 from henderson.report.summary import summary
 
 if TYPE_CHECKING:
+    from henderson.estimation.minqe import Minqe
     from henderson.model import Model
     from henderson.resampling.bootstrap import Bootstrap
 
@@ -62,8 +63,7 @@ class Fit:
         raise AttributeError("A fit cannot be changed.")
 
     def __repr__(self) -> str:
-        formula = self.model._design.formula or "y = Xb + Zu + e"
-        return f"<Fit of {formula} by {self.method.upper()}: loglik {self.loglik:.4f}>"
+        return f"<Fit of {self.model._design.title} by {self.method.upper()}: loglik {self.loglik:.4f}>"
 
     def _repr_html_(self) -> str:
         return summary(self, None, 0.95)._repr_html_()
@@ -162,7 +162,7 @@ class Fit:
         return None if history is None else pd.DataFrame(history, columns=list(self.model.parameter_names))
 
     @property
-    def minqe(self) -> Any:
+    def minqe(self) -> Minqe | None:
         """The equations behind a MINQE; None after any other method."""
         return self._estimate.minqe
 
@@ -300,7 +300,7 @@ class Fit:
         `fn` returns a number, an array, or {name: number}. The Wald interval is symmetric on the `scale`
         "linear", "log", "logit" (for a proportion) or "fisher" (for a correlation).
         """
-        return derived.derive(fn, self.theta, self._theta_root, level, scale)
+        return derived.derive(fn, self.model.parameter_names, self.theta, self._theta_root, level, scale)
 
     def simulate(self, draws: int = 1, seed: int | None = None, *, conditional: bool = False) -> pd.DataFrame:
         """Responses drawn from the fitted model, one a column, on the rows used.

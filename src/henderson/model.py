@@ -11,7 +11,8 @@ from jax import Array
 from scipy import sparse
 
 from henderson import pure
-from henderson.design import Design, check_identifiable, from_formula, from_matrices
+from henderson.design import Design, check_identifiable, effect_names, from_formula, from_matrices
+from henderson.errors import InputError
 from henderson.estimation import algorithms, options
 from henderson.estimation.problem import Problem
 from henderson.fit import Fit
@@ -107,12 +108,22 @@ class Model:
 
     def __repr__(self) -> str:
         design, names = self._design, ", ".join(self.parameter_names)
-        return f"<Model {design.formula or 'y = Xb + Zu + e'}: {len(design.y):,} rows, θ = ({names})>"
+        return f"<Model {design.title}: {len(design.y):,} rows, θ = ({names})>"
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
         """The names of θ: the terms in the order written, the residual last."""
         return self._design.parameter_names
+
+    @property
+    def fixed_names(self) -> tuple[str, ...]:
+        """The names of b, and of the columns of X."""
+        return self._design.fixed_names
+
+    @property
+    def effect_names(self) -> tuple[str, ...]:
+        """The names of u, and of the columns of Z."""
+        return tuple(effect_names(self._design))
 
     @property
     def y(self) -> np.ndarray:
@@ -247,6 +258,9 @@ def fit(
     **options: Any,
 ) -> Fit:
     """`Model.from_formula(formula, data, …).fit(**options)`."""
+    for name in options.keys() - {"method", "information", "algorithm", "start", "fixed"}:
+        hint = f" It belongs to the tables, as in fit.summary({name}=…)." if name in ("ddf", "level") else ""
+        raise InputError(f"fit has no option {name!r}.{hint}")
     return Model.from_formula(
         formula, data, residual, weights, known_variance, kernels, covariances, offset=offset
     ).fit(**options)

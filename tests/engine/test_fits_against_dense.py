@@ -48,7 +48,7 @@ def test_estimates_and_every_eblup(name):
         close(1 / table["df"], 1 / np.fmax(dense.satterthwaite(fit.theta, effects), 1), 1e-8)
 
 
-@pytest.mark.parametrize("name", ["nested", "serial", "irregular"])
+@pytest.mark.parametrize("name", ["nested", "serial", "irregular", "growth"])
 def test_the_large_model_path_finds_the_same_fit(name, monkeypatch):
     monkeypatch.setattr(system, "LARGE_WORK", 0)
     model, dense, *_ = BUILDERS[name](1)

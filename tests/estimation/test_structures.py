@@ -191,3 +191,27 @@ def test_an_unstructured_term_reports_its_own_theta():
     assert np.linalg.eigvalsh(us(fit.theta[:3]))[0] > -1e-12
     close(model.fit(start=fit.theta * 3).theta, fit.theta, 1e-6)
     close(fit.loglik, dense.loglik(fit.theta), 1e-12)
+
+
+def test_a_residual_that_shares_its_blocks_with_a_term_can_end_singular():
+    """The second trait has no error of its own."""
+    model, dense, _, data = case("complete")
+    effects = relationship(1, 47).to_numpy() @ np.random.default_rng(0).normal(size=47)
+    data = data.assign(y=np.where(data.t == 1, effects[data.s], data.y))
+    fit = hd.fit("y ~ C(t) + us(t | s)", data, kernels={"s": relationship(1, 47)}, residual="us(t | s)")
+    dense = Dense(data.y, model.X, model.Z, dense.G, dense.R)
+    assert fit.converged
+    assert abs(np.linalg.det(us(fit.theta[3:]))) < 1e-12
+    close(fit.loglik, dense.loglik(fit.theta), 1e-11)
+    close(fit.coefficients()["df"], dense.satterthwaite(fit.theta, np.eye(2)), 1e-8)
+
+
+def test_many_responses_where_each_level_has_a_covariance_of_its_own():
+    """The levels have the same Z, and yet must not be pooled."""
+    data = pd.DataFrame({"s": np.repeat(range(40), 6), "at": np.tile([0, 0, 1, 1, 2, 2], 40)})
+    data = data.assign(
+        at=data["at"] * (1 + data.s / 10), y=np.sin(np.arange(240) // 2) + np.cos(np.arange(240) ** 2)
+    )
+    model = hd.Model.from_formula("y ~ 1 + sp_exp(at | s)", data)
+    fit = model.fit(fixed={"s.range": 2})
+    close(model.fit_many(np.tile(data[["y"]], 64), fixed={"s.range": 2}).theta[-1], fit.theta, 1e-6)

@@ -46,6 +46,7 @@ def test_every_way_to_give_functions(fit):
     ):
         close(fit.estimate(functions).to_numpy(), expected)
     assert list(fit.estimate(["x", second]).index) == ["x", "Intercept + g[2] - 2*g[3]"]
+    assert (fit.model.fixed_names[1], fit.model.effect_names[3]) == ("x", "g[3]")
     close(fit.estimate([0, 1]).to_numpy(), expected[:1])
     close(fit.estimate("g[7]").to_numpy(), fit.random_effects("g").tail(1).to_numpy())
 
@@ -67,6 +68,8 @@ def test_every_way_to_give_functions(fit):
         (lambda fit: fit.model.fit(fixed={"g.variance": 1}), "g.var"),
         (lambda fit: fit.model.fit(start=[-1, 1]), "outside"),
         (lambda fit: fit.model.fit(start=[1, 0]), "not finite at the start"),
+        (lambda fit: fit.derive(lambda theta: theta[1] / theta[2]), r"θ\[1\] is Residual.var"),
+        (lambda fit: hd.fit(FORMULA, {}, ddf="asymptotic"), "belongs to the tables"),
         (lambda fit: fit.model.loglik(fit.theta), "jax_enable_x64"),
         (lambda fit: fit.derive(lambda theta: np.exp(theta)), "jax.numpy"),
     ],

@@ -80,7 +80,7 @@ def _tables(parser: argparse.ArgumentParser) -> None:
     add(
         "--ddf",
         help="kenward-roger (default; satterthwaite after ML), kenward-roger-1997, kenward-roger-2009, "
-        "kenward-roger-moments, satterthwaite, prasad-rao or asymptotic",
+        "kenward-roger-moments, kenward-roger-adjusted-df, satterthwaite, prasad-rao or asymptotic",
     )
     add("--level", type=float, default=0.95, help="of the intervals (default 0.95)")
 

@@ -82,6 +82,13 @@ class Design:
     index: pd.Index
     formula: str | None = None
     coding: Coding | None = None
+    residual_formula: str | None = None
+
+    @property
+    def title(self) -> str:
+        """The model in one line."""
+        residual = f", residual {self.residual_formula}" if self.residual_formula else ""
+        return f"{self.formula or 'y = Xb + Zu + e'}{residual}"
 
     @cached_property
     def Z(self) -> sparse.csr_array:

@@ -70,4 +70,5 @@ def from_formula(
         index=rows.index,
         formula=formula,
         coding=coding,
+        residual_formula=residual,
     )

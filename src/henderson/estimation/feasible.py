@@ -88,17 +88,18 @@ def _spectrum(z: Array, size: int) -> tuple[Array, Array, Array, np.ndarray]:
     return values, V, turn, norm
 
 
-def align(layout: Layout, slope: Array, floor: Array) -> tuple[Array, Array]:
+def align(layout: Layout, slope: Array, axes: Array, floor: Array) -> tuple[Array, Array]:
     """M and its inverse, such that in M⁻¹x each cone is still one, and has nearly diagonal information.
 
     The information about a matrix is about N ⊗ N, where N is the `slope` of the log-determinants in it.
-    A matrix that is large along one oblique direction defeats any scaling of its own entries.
+    A matrix that is large along one oblique direction defeats any scaling of its own entries, so it
+    is turned to the eigenvectors of `axes`, which is that slope or one like it.
     """
     M = inverse = jnp.eye(layout.count)
     scale = symmetric_scale(layout, 1 / jnp.maximum(slope, jnp.sqrt(floor)))
     for own, size in cones(layout):
         unit = scale[own] * np.where(np.equal(*np.tril_indices(size)), 1, np.sqrt(0.5))
-        _, _, turn, norm = _spectrum(slope[own] * unit, size)
+        _, _, turn, norm = _spectrum(axes[own] * unit, size)
         M = M.at[own, own].set(unit[:, None] * turn * norm)
         inverse = inverse.at[own, own].set(turn.T / unit / norm[:, None])
     return M, inverse

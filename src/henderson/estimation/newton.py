@@ -124,7 +124,8 @@ def _propose(
     floor = feasible.precision_floor(box, x, variance)
     if not feasible.cones(plan.layout):
         return _step(plan, box, floor, x, at, damping)
-    M, inverse = feasible.align(plan.layout, at.slopes[0], floor)
+    # The average information errs along the axes of the slope of y'Py, and is mended along them.
+    M, inverse = feasible.align(plan.layout, at.slopes[0], at.slopes[0 if plan.exact else 1], floor)
     expected, observed = (matmul(M.T, matmul(H, M)) for H in (at.expected, at.observed))
     at = at._replace(slopes=matmul(at.slopes, M), expected=expected, observed=observed)
     floor, x = jnp.sum(M**2 * floor[:, None], axis=0), jnp.sum(inverse * x, axis=1)

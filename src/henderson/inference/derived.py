@@ -23,8 +23,25 @@ SCALES: dict[str, tuple[Any, Any, Any, tuple[float, float]]] = {
 }
 
 
+def _check_indices(fn: Callable[[Any], Any], names: tuple[str, ...], theta: np.ndarray) -> None:
+    """JAX answers an index past the end with the last entry. NumPy refuses it."""
+    try:
+        with np.errstate(all="ignore"):
+            fn(np.array(theta))
+    except IndexError as error:
+        listed = ", ".join(f"θ[{i}] is {name}" for i, name in enumerate(names))
+        raise InputError(f"The function reads an entry that θ does not have: {listed}.") from error
+    except (AttributeError, TypeError):
+        pass  # It uses what only a JAX array has.
+
+
 def derive(
-    fn: Callable[[Any], Any], theta: np.ndarray, root: np.ndarray, level: float, scale: str
+    fn: Callable[[Any], Any],
+    names: tuple[str, ...],
+    theta: np.ndarray,
+    root: np.ndarray,
+    level: float,
+    scale: str,
 ) -> pd.DataFrame:
     """fn(θ) ± z · √(∇fn' Σ ∇fn) for Σ = root root', the interval being symmetric on the given scale."""
     forward, slope, back, (lower, upper) = SCALES[one_of("scale", scale, SCALES)]
@@ -39,6 +56,7 @@ def derive(
         )
 
     with jax.enable_x64(True):
+        _check_indices(fn, names, theta)
         at = jnp.asarray(theta)
         try:
             result, estimate, gradient = fn(at), np.asarray(flat(at)), np.asarray(jax.jacfwd(flat)(at))

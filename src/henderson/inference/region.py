@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from henderson.design.table import listing
 from henderson.inference.wald import Joint, Span, as_values, f_quantile
 
 
@@ -22,8 +23,12 @@ class Region:
     center: np.ndarray
     level: float
     ddf: str
-    _span: Span = field(repr=False)
-    _law: Joint = field(repr=False)
+    _span: Span
+    _law: Joint
+
+    def __repr__(self) -> str:
+        size = f"radius {self.radius:.4g} on {self.num_df} and {self.den_df:.5g} df"
+        return f"<Region for {listing(self.names)} at level {self.level:g} by {self.ddf}: {size}>"
 
     @property
     def mse(self) -> np.ndarray:

@@ -32,6 +32,13 @@ class Test:
     p: Any
     ddf: str
 
+    def __repr__(self) -> str:
+        F, df, p = (
+            np.array2string(np.asarray(x), formatter={"all": "{:.5g}".format})
+            for x in (self.F, self.den_df, self.p)
+        )
+        return f"<Test by {self.ddf}: F = {F} on {self.num_df} and {df} df, p = {p}>"
+
 
 class Joint(NamedTuple):
     """The `mse` (q, q) of q independent functions, with κ and ν. It is `singular` if it has no inverse."""

@@ -36,7 +36,7 @@ class Stage(NamedTuple):
     """One absorption: `W` (t, t, L), and `B`, split into the tiers `above` (t, a, L) and the `core`.
 
     Given the later effects x, and y, the stage's own effects have the mean `gain` (d, t, L) · B(−x, 1)
-    and the covariance `spread` (d, d, L). A blocked R has none. In a large model the base also has
+    and the covariance `spread` (d, d, L). Blocks of R alone have none. In a large model the base also has
     its `covariance`, a ↦ W⁻¹a, through which W r is differentiated by products with vectors alone.
     """
 
@@ -124,55 +124,67 @@ class Stage(NamedTuple):
 
 
 class Absorbed(NamedTuple):
-    """The `stages`, log|V| of all that they hold, and the core's cross-products outside the base."""
+    """The `stages`, log|V| of all that they hold, and the core's cross-products outside the base.
+
+    Those are `within` / `variance`.
+    """
 
     stages: list[Stage]
     logdet: Array
     within: Array
+    variance: Array | float
 
     def gram(self) -> Array:
         """T = [Z X y]'V⁻¹[Z X y] over the core."""
-        return sum((stage.gram(len(self.within)) for stage in self.stages), self.within)
+        return sum((stage.gram(len(self.within)) for stage in self.stages), self.within / self.variance)
 
     def apply(self, x: Array) -> Array:
         """T x, without T."""
         parts = (stage.transposed_times(stage.weigh(stage.times(x)), len(x)) for stage in self.stages)
-        return sum(parts, matmul(self.within, x))
+        return sum(parts, matmul(self.within, x) / self.variance)
 
     def form(self, x: Array) -> Array:
         """x'T x, without T."""
-        return sum((stage.form(x) for stage in self.stages), jnp.sum(x * matmul(self.within, x)))
+        return sum(
+            (stage.form(x) for stage in self.stages), jnp.sum(x * matmul(self.within, x)) / self.variance
+        )
 
 
 def _base(layout: Layout, data: Data, R: Array, G: Array | None) -> tuple[Stage, Array]:
+    """The base's stage and its log|V|. G is that of the first tier, if the base holds it."""
     base = data.base
     assert base is not None
     eye, present, gain, spread = identity(len(base.present)), base.present[:, None], None, None
-    if G is None:
-        diagonal = 1 - present + (0 if base.known is None else base.known[:, None])
-        V = R * (present * base.present) + eye * diagonal
-    else:
-        diagonal = 1 - present
+    diagonal = 1 - present + (0 if base.known is None else base.known[:, None])
+
+    def errors(a: Array, pattern: Array | None = None) -> Array:
+        """R a, where a row of padding has a variance of 1."""
+        mask, own = take(present, pattern), take(diagonal, pattern) * a
+        if layout.blocked:
+            return own + mask * times(take(R, pattern), mask * a)
+        return own + contract(",tql->tql", R, mask * a)
+
+    def covariance(a: Array) -> Array:
+        if G is None:
+            return errors(a, base.pattern)
+        Z = take(base.Z, base.pattern)
+        return errors(a, base.pattern) + times(Z, times(G, times(transpose(Z), a)))
+
+    V = eye * diagonal + R * (present * base.present if layout.blocked else eye * present)
+    if G is not None:
         GZ = times(G, transpose(base.Z))
-        V = times(base.Z, GZ) + eye * (diagonal + R * present)
+        V = V + times(base.Z, GZ)
     W, logdet = invert(V, definite=True)
-    if G is None and layout.terms:
-        # The later stages take differences of terms in R⁻¹, which are noise if R is singular to rounding.
+    if layout.blocked and (data.parents or layout.crossed):
+        # The later stages take differences of terms in W, which are noise if V is singular to rounding.
         inflation = lax.stop_gradient(jnp.max(W * V * eye, axis=(0, 1)))
         logdet = logdet + jnp.where(inflation < LARGEST_INFLATION, 0, jnp.nan)
     if G is not None:
         gain = times(GZ, W)
         # Joseph's form of G − gain · ZG, which keeps its digits when G dwarfs R.
         rest = identity(len(G)) - times(gain, base.Z)
-        spread = times(times(rest, G), transpose(rest)) + R * times(gain, transpose(gain))
+        spread = times(times(rest, G), transpose(rest)) + times(gain, errors(transpose(gain)))
         gain, spread = take(gain, base.pattern), take(spread, base.pattern)
-
-    def covariance(a: Array) -> Array:
-        mask, own = take(present, base.pattern), take(diagonal, base.pattern) * a
-        if G is None:
-            return own + mask * times(take(R, base.pattern), mask * a)
-        Z = take(base.Z, base.pattern)
-        return own + contract(",tql->tql", R, mask * a) + times(Z, times(G, times(transpose(Z), a)))
 
     a = 0 if data.strip is None else len(data.strip)
     stage = Stage(
@@ -197,7 +209,7 @@ def absorb(layout: Layout, data: Data, blocks: Blocks) -> Absorbed:
     variance = 1.0 if layout.blocked else jnp.where(data.df > 0, blocks.R, 1)
     stages, logdet = [], data.df * jnp.log(variance)
     if data.base is not None:
-        stage, own = _base(layout, data, blocks.R, None if layout.blocked else Gs.pop(0))
+        stage, own = _base(layout, data, blocks.R, None if data.base.Z is None else Gs.pop(0))
         stages, logdet = [stage], logdet + own
     for i, G in enumerate(Gs):
         levels, d = data.sizes[i - len(Gs)].shape[1], len(G)
@@ -211,4 +223,4 @@ def absorb(layout: Layout, data: Data, blocks: Blocks) -> Absorbed:
         W, a = times(G, inverse), len(strip)
         stages.append(Stage(-W, strip[:d, d:a], strip[:d, a:], next(parents, None), W, W))
         strip, logdet = strip[d:, d:], logdet + jnp.sum(own)
-    return Absorbed(stages, logdet, data.within / variance)
+    return Absorbed(stages, logdet, data.within, variance)

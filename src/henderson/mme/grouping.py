@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ class Grouping:
 
     For R = σ²I, Q spans the first tier's Z, and `Z` (t, d, L) is what that becomes; where the effects were
     rotated, u = `rotation` ũ. For a blocked R, Q selects rows, at `positions` (1 or L, t, dims).
+    The groups are `alike` unless each has a G of its own.
     """
 
     Q: Any
@@ -30,6 +31,7 @@ class Grouping:
     rotation: np.ndarray | None = None
     positions: np.ndarray | None = None
     known: np.ndarray | None = None
+    alike: bool = True
 
 
 def check_size(numbers: float, what: str) -> None:
@@ -139,3 +141,25 @@ def by_blocks(residual: Residual, block: np.ndarray, levels: int) -> Grouping:
     Q = sparse.csr_array((np.ones(n), slot * levels + block, np.arange(n + 1)), shape=(n, shape[0] * levels))
     known = None if residual.known is None else (Q.T @ residual.known).reshape(shape)
     return Grouping(Q, (Q.T @ np.ones(n)).reshape(shape) > 0, positions=at, known=known)
+
+
+def with_columns(blocks: Grouping, columns: np.ndarray) -> Grouping:
+    """The blocks, holding a tier whose levels they are. `columns` (n, d) are the tier's."""
+    t, levels = blocks.present.shape
+    return replace(
+        blocks, Z=np.ascontiguousarray((blocks.Q.T @ columns).reshape(t, levels, -1).swapaxes(1, 2))
+    )
+
+
+def across_blocks(blocks: Grouping, level: np.ndarray, kernel: np.ndarray) -> Grouping:
+    """Rotate equal blocks, one for each level with records, so that a kernel becomes diagonal."""
+    assert blocks.Z is not None
+    (t, levels), seen, n = blocks.present.shape, np.unique(level), len(level)
+    incidence = sparse.csr_array(
+        (np.ones(len(seen)), seen, np.arange(len(seen) + 1)), (len(seen), len(kernel))
+    )
+    one = by_rotation(incidence, kernel, levels)
+    Q = np.zeros((n, t, levels))
+    Q[np.arange(n), blocks.Q.indices // levels] = one.Q[np.searchsorted(seen, level)]
+    Z, present = blocks.Z[:, :, seen[:1]] * one.Z, np.repeat(one.present, t, axis=0)
+    return Grouping(Q.reshape(n, -1), present, Z, one.rotation, blocks.positions)

@@ -3,7 +3,8 @@
 The effects are eliminated in this order:
 
 1. the *base*: L independent groups of t rows each. With R = σ²I these are the levels of the first tier,
-   each reduced to as many rows as it has effects; with a blocked R they are its blocks;
+   each reduced to as many rows as it has effects; with a blocked R they are its blocks, which hold
+   the first tier too if its levels are the same;
 2. the other *tiers*: terms whose levels nest, one in the next;
 3. the *core*: the crossed terms and X, as one dense system of c columns.
 
@@ -94,7 +95,7 @@ class Base(NamedTuple):
 
     `columns` (t, m, L) lacks the crossed terms if they are in `entries`. `present` (t, P) tells rows from
     padding. `Z` (t, d, P) belongs to the first tier; a blocked R has `positions` (1 or P, t, dims) and
-    `known` (t, P) instead. `moments` (t, t, m, m, P) are the columns' cross-products by pattern.
+    `known` (t, P). `moments` (t, t, m, m, P) are the columns' cross-products by pattern.
     """
 
     columns: Numbers

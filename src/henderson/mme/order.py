@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from henderson.design.arrays import Design, Term
+from henderson.mme.standardize import level_columns
 
 MERGED_EFFECTS = 32
 ROTATED_NUMBERS = 20_000_000
@@ -67,15 +68,40 @@ def _effects(chain: list[Tier]) -> int:
     return sum(tier.levels * tier.d for tier in chain)
 
 
+def coincide(level: np.ndarray, levels: int, block: np.ndarray) -> bool:
+    """Whether the levels that have rows are the blocks."""
+    return (
+        parent_of(level, levels, block) is not None
+        and parent_of(block, int(block.max()) + 1, level) is not None
+    )
+
+
+def _complete(design: Design, term: Term, block: np.ndarray) -> bool:
+    """Whether a term's levels are the blocks, and all have the same rows of Z and the same R."""
+    residual, n, (levels, d) = design.residual, len(block), term.shape
+    if residual.positions is None or residual.weights is not None or residual.known is not None:
+        return False
+    sizes = np.bincount(block)
+    if term.level is None or np.ptp(sizes) or not coincide(term.level, levels, block):
+        return False
+    rows = np.hstack([residual.positions, level_columns(term.Z, d)])[
+        np.lexsort((*residual.positions.T, block))
+    ]
+    rows = rows.reshape(len(sizes), sizes[0], -1)
+    distinct = len(np.unique(residual.positions, axis=0)) == sizes[0]
+    return distinct and bool(np.all(rows == rows[0])) and n * sizes[0] * levels <= 5 * ROTATED_NUMBERS
+
+
 def choose(design: Design, block: np.ndarray | None) -> list[Tier]:
     """The tiers, innermost first. With a blocked R, a tier's levels must hold whole blocks."""
-    candidates = _groupings(design.terms)
-    if block is not None:
-        return _chain(block, int(block.max()) + 1, candidates)
-    chains = [_chain(None, 0, candidates)]
+    chains = [_chain(block, 0 if block is None else int(block.max()) + 1, _groupings(design.terms))]
     for i, term in enumerate(design.terms):
         levels, d = term.shape
-        general = term.level is None and max(term.Z.shape) * levels <= ROTATED_NUMBERS
-        if d == 1 and len(term.positions) == 1 and (general or term.kernel is not None):
-            chains.append([Tier((i,), None, levels, 1)])
+        if block is None:
+            general = term.level is None and max(term.Z.shape) * levels <= ROTATED_NUMBERS
+            rotates = d == 1 and (general or term.kernel is not None)
+        else:
+            rotates = term.kernel is not None and _complete(design, term, block)
+        if rotates and len(term.positions) == 1:
+            chains.append([Tier((i,), None, levels, d)])
     return max(chains, key=_effects)

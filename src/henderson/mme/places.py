@@ -43,7 +43,7 @@ def to_effects(system: System) -> sparse.csr_array:
     blocks = [placed(system.fixed.basis, np.arange(length - system.layout.p, length))]
     for i, (term, basis) in enumerate(zip(system.design.terms, system.bases, strict=True)):
         if rotation is not None and i in system.tiers[0].terms:
-            own = rotation * basis.basis
+            own = sparse.kron(sparse.csr_array(rotation), sparse.csr_array(basis.basis), format="csr")
         else:
             own = sparse.kron(sparse.eye_array(term.shape[0]), sparse.csr_array(basis.basis), format="csr")
         blocks.append(placed(own if term.present is None else own[term.effects], places[i].ravel()))
@@ -56,7 +56,7 @@ def scatter(system: System, functions: sparse.csr_array, least: int = 0) -> Scat
     Every array is padded to `least` at least, so that the runs of a long list share a program.
     """
     starts, entries = solution_starts(system), functions.tocoo()
-    parents = system.data.parents[1:] if system.layout.blocked else system.data.parents
+    parents = system.data.parents[len(system.data.parents) - len(system.tiers) + 1 :]
     counts = [system.levels[tier.terms[0]] for tier in system.tiers]
 
     def size(count: int) -> int:

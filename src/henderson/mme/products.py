@@ -39,6 +39,13 @@ def dense(matrix: Any) -> np.ndarray:
     return matrix.toarray() if sparse.issparse(matrix) else matrix
 
 
+def by_columns(matrix: Any, columns: np.ndarray) -> np.ndarray:
+    """matrix @ columns. SciPy is several times faster on a few long columns if it takes them singly."""
+    if not sparse.issparse(matrix) or not 0 < columns.shape[1] <= 6 or matrix.nnz < 10_000:
+        return matrix @ columns
+    return np.array([matrix @ column for column in columns.T]).T
+
+
 def _entries(B: Any, t: int, levels: int) -> Entries | None:
     """The crossed terms' part of the base, (t·L, c), if it is cheaper to keep sparse."""
     width = B.shape[1]
@@ -68,7 +75,7 @@ def _patterns(grouping: Grouping, exact: bool, pool: bool) -> Base:
     """The base without its columns. Groups with the same covariance matrix share one pattern."""
     present, levels = grouping.present.astype(float), grouping.present.shape[1]
     whole = Base(present, present, np.ones(levels), None, grouping.Z, grouping.positions, grouping.known)
-    if grouping.known is not None or (grouping.Z is not None and not pool):
+    if grouping.known is not None or not grouping.alike or (grouping.positions is None and not pool):
         return whole
     positions: Any = grouping.positions
     own = positions is not None and len(positions) == levels
@@ -125,9 +132,9 @@ def cross_products(
     base, ZZ = None, np.zeros((0, 0)) if crossed is None else dense(crossed.T @ crossed)
     if grouping is not None:
         Q, outside = grouping.Q, len(columns) > grouping.present.sum()
-        B, BZ = Q.T @ columns, None if crossed is None else Q.T @ crossed
+        B, BZ = by_columns(Q.T, columns), None if crossed is None else Q.T @ crossed
         base = _base(grouping, B, BZ, a, exact)
-        columns = columns - Q @ B if outside else np.zeros_like(columns)
+        columns = columns - by_columns(Q, B) if outside else np.zeros_like(columns)
         if BZ is not None:
             ZZ = (ZZ - dense(BZ.T @ BZ)) * outside
     X = columns[:, a:]

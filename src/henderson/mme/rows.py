@@ -84,13 +84,13 @@ class Rows:
             step = self.X.T @ Y / n
             Y, shift = Y - self.X @ step, shift + step
         squares = xp.einsum("nm,nm->m", Y, Y)
-        variance = xp.where(squares > ROUNDING * total, squares / max(n - p, 1), 0)
+        variance = xp.where(squares >= ROUNDING * total, squares / max(n - p, 1), 0)
         base = strip = None
         if self.Q is not None:
             base = self.Q.T @ Y
             Y, base = Y - self.Q @ base, base.T.reshape(m, self.t, -1)
             # What is left of a response that Z fits exactly is rounding, and no residual variance.
-            Y = Y * (self.outside * (xp.einsum("nm,nm->m", Y, Y) > ROUNDING * total))
+            Y = Y * (self.outside * (xp.einsum("nm,nm->m", Y, Y) >= ROUNDING * total))
         if self.above is not None:
             strip = (self.above.T @ Y).T.reshape(m, self.a, -1)
         within = [self.X_outside.T @ Y, xp.einsum("nm,nm->m", Y, Y)[None]]

@@ -88,7 +88,7 @@ class TermBasis:
 def level_columns(Z: sparse.csr_array, d: int) -> np.ndarray:
     """(n, d): what each row has in the d columns of its level."""
     n = Z.shape[0]
-    if Z.nnz == n * d and Z.has_sorted_indices:
+    if Z.nnz == n * d and (d == 1 or Z.has_sorted_indices):
         return Z.data.reshape(n, d)
     return sparse.csr_array((Z.data, Z.indices % d, Z.indptr), shape=(n, d)).toarray()
 

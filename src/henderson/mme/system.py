@@ -16,7 +16,7 @@ from henderson.errors import InputError, NotEstimableError
 from henderson.mme import grouping as groupings
 from henderson.mme import places
 from henderson.mme.layout import Data, Layout, Response, TermData
-from henderson.mme.order import choose, parent_of
+from henderson.mme.order import Tier, choose, coincide, parent_of
 from henderson.mme.products import bucket, core_bucket, cross_products, pad
 from henderson.mme.rows import Rows
 from henderson.mme.standardize import fixed_basis, level_columns, term_basis
@@ -62,7 +62,7 @@ class System:
 
         X = design.X if root_weights is None else design.X * root_weights[:, None]
         self.fixed = fixed_basis(X, self.turns.get(FIXED))
-        X = X @ self.fixed.basis
+        X = (self.fixed.basis.T @ X.T).T
         p = X.shape[1]
         self.bases = [
             term_basis(term, root_weights, i not in unmixed, self.turns.get(i))
@@ -70,14 +70,12 @@ class System:
         ]
         self.grouping = self._group(block)
 
-        upper = self.tiers if block is not None else self.tiers[1:]
-        above = [
-            level_columns(self.bases[i].Z, design.terms[i].shape[1]) for tier in upper for i in tier.terms
-        ]
-        a = sum(tier.d for tier in upper)
+        bare = self.grouping is not None and self.grouping.Z is None
+        upper = self.tiers if bare else self.tiers[1:]
+        above, a = [self._columns(tier) for tier in upper], sum(tier.d for tier in upper)
         first = (np.asarray(upper[0].level), self.levels[upper[0].terms[0]]) if upper else None
         crossed = self._crossed_columns()
-        columns = np.hstack([*above, X]) if above else X
+        columns = np.vstack([part.T for part in (*above, X)]).T if above else X
         base, within, strip, X_outside, above_rows = cross_products(
             self.grouping, columns, a, first, crossed, exact
         )
@@ -95,7 +93,7 @@ class System:
             base=base,
             within=within,
             strip=strip,
-            parents=self._parents(block),
+            parents=self._parents(block if bare else None),
             sizes=tuple(np.zeros((0, self.levels[tier.terms[0]])) for tier in self.tiers),
             df=np.float64(n - used),
             unit=np.float64(unit),
@@ -117,13 +115,10 @@ class System:
         self.layout = replace(layout, large=bool(work * layout.count > LARGE_WORK))
 
     def _padded(self, levels: int, d: int) -> int:
-        return (
-            levels
-            if self.exact or (d > 8 and levels < 64)
-            else bucket(levels)
-            if d <= 8
-            else core_bucket(levels)
-        )
+        """Padding is dear where each level has a large block."""
+        if self.exact or (d > 8 and levels < 64):
+            return levels
+        return bucket(levels) if d <= 8 else core_bucket(levels)
 
     def _check_core(self) -> None:
         terms = [self.design.terms[i] for i in self.crossed]
@@ -135,21 +130,36 @@ class System:
                 f"The limit is {MOST_CORE_COLUMNS:,}; terms that are nested do not count towards it."
             )
 
+    def _columns(self, tier: Tier) -> np.ndarray:
+        """(n, d)."""
+        return np.hstack([level_columns(self.bases[i].Z, self.design.terms[i].shape[1]) for i in tier.terms])
+
     def _group(self, block: np.ndarray | None) -> groupings.Grouping | None:
-        if block is not None:
+        tier, residual = self.tiers[0] if self.tiers else None, self.design.residual
+        if block is not None and (
+            tier is None or not (tier.level is None or coincide(tier.level, tier.levels, block))
+        ):
             sizes = np.bincount(block)
-            return groupings.by_blocks(
-                self.design.residual, block, self._padded(len(sizes), int(sizes.max()))
-            )
-        if not self.tiers:
+            return groupings.by_blocks(residual, block, self._padded(len(sizes), int(sizes.max())))
+        if tier is None:
             return None
-        tier = self.tiers[0]
-        Zs, levels = [self.bases[i].Z for i in tier.terms], self.levels[tier.terms[0]]
-        if tier.level is None:
-            return groupings.by_rotation(Zs[0], self.design.terms[tier.terms[0]].kernel, levels)
-        return groupings.by_levels(
-            Zs, [self.design.terms[i].shape[1] for i in tier.terms], tier.level, levels
-        )
+        terms, Zs = [self.design.terms[i] for i in tier.terms], [self.bases[i].Z for i in tier.terms]
+        if block is not None:
+            level: Any = terms[0].level
+            levels = self._padded(tier.levels, max(tier.d, int(np.bincount(block).max())))
+            self.levels |= dict.fromkeys(tier.terms, levels)
+            grouping = groupings.with_columns(
+                groupings.by_blocks(residual, level, levels), self._columns(tier)
+            )
+            if terms[0].kernel is not None:
+                grouping = groupings.across_blocks(grouping, level, terms[0].kernel)
+        elif tier.level is None:
+            grouping = groupings.by_rotation(Zs[0], terms[0].kernel, self.levels[tier.terms[0]])
+        else:
+            grouping = groupings.by_levels(
+                Zs, [term.shape[1] for term in terms], tier.level, self.levels[tier.terms[0]]
+            )
+        return replace(grouping, alike=all(len(term.positions) == 1 for term in terms))
 
     def _crossed_columns(self) -> sparse.csr_array | None:
         blocks = []

@@ -39,7 +39,7 @@ def _heading(fit: Fit, method: Method) -> Section:
     }
     criterion = {"reml": "REML criterion", "ml": "deviance"}.get(fit.method)
     rows = {
-        "Formula": design.formula or "y = Xb + Zu + e",
+        "Formula": design.title,
         "With": ", ".join(name for name, values in given.items() if values is not None),
         "Inference": f"{method.name} df, {fit.information} information" if fit._estimate.admissible else "",
         "Rows": f"{fit.nobs:,}{dropped}",

@@ -20,7 +20,7 @@ from henderson.mme import derivatives, mse
 from henderson.mme.compiled import program
 from henderson.mme.derivatives import Jets
 from henderson.mme.equations import Equations
-from henderson.mme.layout import Data, Layout, Response, attach, covariances
+from henderson.mme.layout import Data, Layout, Response, attach, covariances, footprint
 from henderson.mme.places import scatter
 from henderson.mme.products import pad
 from henderson.mme.system import System
@@ -75,8 +75,11 @@ def chunks(system: System, functions: Functions) -> list[slice]:
         width *= system.tiers[0].levels
     elif system.tiers and functions.L is not None:
         width *= system.tiers[0].d * max(1, functions.L.nnz // (len(functions.K) * max(1, len(system.bases))))
-    size = 2 ** int(np.log2(max(64, min(NUMBERS_AT_ONCE // width, 65536))))
-    return [slice(start, start + size) for start in range(0, len(functions.K), size)]
+    # Each run repeats the elimination, so runs grow with the model, and the cost stays linear.
+    most = max(64, max(NUMBERS_AT_ONCE, 2 * footprint(system.data)) // width)
+    count = len(functions.K)
+    size = -(-count // -(-count // most))
+    return [slice(start, start + size) for start in range(0, count, size)]
 
 
 class Estimator:

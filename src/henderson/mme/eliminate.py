@@ -104,7 +104,8 @@ class Stage(NamedTuple):
         weighted = times(take(self.W, entries.level), entries.value[:, None])[:, 0]
         pairs = jnp.sum(take(entries.value, entries.left) * take(weighted, entries.right), axis=0)
         upper = sum_by(pairs, entries.cell, crossed**2).reshape(crossed, crossed)
-        square = upper + upper.T - jnp.where(jnp.eye(crossed, dtype=bool), upper, 0)
+        upper = upper.at[jnp.diag_indices(crossed)].multiply(0.5, unique_indices=True)
+        square = upper + upper.T
         return jnp.concatenate([jnp.concatenate([square, right[:crossed].T]), right], axis=1)
 
     def lift(self, parents: int, size: int) -> Array:

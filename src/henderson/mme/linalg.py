@@ -6,6 +6,7 @@ ones go to LAPACK one at a time: batched LAPACK calls can deadlock in JAX 0.10.
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -89,10 +90,18 @@ def _gauss_jordan(A: Array, pivoting: bool) -> tuple[Array, Array]:
 
 @sequential_vmap
 def _lu(A: Array) -> tuple[Array, Array]:
-    factors = jax.scipy.linalg.lu_factor(A)
-    return jax.scipy.linalg.lu_solve(factors, jnp.eye(len(A))), jnp.sum(
-        jnp.log(jnp.abs(jnp.diag(factors[0])))
-    )
+    """`jnp.linalg.inv`, less its slow undoing of the pivots and its copies between memory orders."""
+    size, (factors, pivots, _) = len(A), lax.linalg.lu(A)
+
+    def swap(i: Array, order: Array) -> Array:
+        j = size - 1 - i
+        low, high = (lax.dynamic_slice(order, [k], [1]) for k in (j, pivots[j].astype(j.dtype)))
+        return lax.dynamic_update_slice(lax.dynamic_update_slice(order, low, [pivots[j]]), high, [j])
+
+    solve = partial(lax.linalg.triangular_solve, factors, left_side=True, transpose_a=True)
+    transposed = solve(solve(jnp.eye(size)), lower=True, unit_diagonal=True)
+    inverse = take(transposed.T, lax.fori_loop(0, size, swap, jnp.arange(size)))
+    return inverse, jnp.sum(jnp.log(jnp.abs(jnp.diag(factors))))
 
 
 @sequential_vmap

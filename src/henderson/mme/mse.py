@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from henderson.mme.contract import contract
 from henderson.mme.eliminate import Stage
 from henderson.mme.equations import Equations
 from henderson.mme.layout import Numbers
@@ -41,6 +42,11 @@ def _tiers(equations: Equations) -> list[tuple[Stage, Array, Array]]:
     return [(s, s.gain, s.spread) for s in stages if s.gain is not None and s.spread is not None]
 
 
+def _stored(values: Array, level: Array) -> Array:
+    """The same values. Adding 0 to one makes XLA store them, and not recompute each as it is looked up."""
+    return values.at[..., level[:2] % values.shape[-1]].add(0.0)
+
+
 def fixed(equations: Equations, _: None = None) -> Array:
     """(p, p) for b itself."""
     return equations.fixed_covariance()
@@ -69,9 +75,10 @@ def diagonal(equations: Equations, functions: Scattered) -> Array:
     q, carried = functions.core.shape[1], None
     M, core = jnp.zeros(q), functions.core
     for i, ((stage, gain, spread), pairs) in enumerate(zip(_tiers(equations), functions.tiers, strict=True)):
-        d = len(gain)
+        d, gain, spread = len(gain), _stored(gain, pairs.level), _stored(spread, pairs.level)
         own = pairs.value[:, None] if carried is None else pairs.value[:, None] + carried[:d]
-        M = M + sum_by(jnp.sum(own * times(take(spread, pairs.level), own), axis=(0, 1)), pairs.function, q)
+        each = contract("ijn,ijn->n", take(spread, pairs.level), own * transpose(own))
+        M = M + sum_by(each, pairs.function, q)
         rows = times(transpose(take(gain, pairs.level)), own)
         B = take(stage.dense(equations.size + 1)[:, :-1], pairs.level)
         core = core - sum_by(jnp.sum(B * rows, axis=0), pairs.function, q)

@@ -34,7 +34,11 @@ def require_x64() -> None:
 def as_theta(design: Design, theta: Any) -> Array:
     """θ as a float64 vector of the right length."""
     require_x64()
-    theta, names = jnp.asarray(theta, float), design.parameter_names
+    names = design.parameter_names
+    try:
+        theta = jnp.asarray(theta, float)
+    except (TypeError, ValueError):
+        raise InputError(f"theta must be {len(names)} numbers, in the order {', '.join(names)}.") from None
     if theta.shape != (len(names),):
         raise InputError(
             f"theta has the shape {theta.shape}; the model's {len(names)} parameters are {', '.join(names)}."
@@ -96,16 +100,21 @@ def information(system: System, theta: Any, reml: bool, observed: bool) -> Array
     return system.from_theta.T @ _information(*_arguments(system, theta), reml)[observed] @ system.from_theta
 
 
+def _entries(functions: Any) -> list[Any]:
+    """The arrays and numbers in nested lists; a mapping stays whole."""
+    return jax.tree.leaves(functions, is_leaf=lambda part: not isinstance(part, list | tuple))
+
+
 def mse(system: System, theta: Any, functions: Any) -> Array:
     """Λ'CΛ. Functions that are themselves traced cannot be refused, so those not estimable get NaN."""
     arguments, p = _arguments(system, theta), system.design.X.shape[1]
-    if not isinstance(functions, jax.core.Tracer):
+    if not any(isinstance(leaf, jax.core.Tracer) for leaf in _entries(functions)):
         parsed = parse(system, functions)
         matrix = parsed.in_engine(system)
         return (
             _fixed_mse(*arguments, matrix) if parsed.L is None else _joint_mse(*arguments, matrix.T.toarray())
         )
-    matrix = jnp.atleast_2d(functions).astype(float)
+    matrix = jnp.atleast_2d(jnp.asarray(functions, float))
     check_shape(system.design, matrix.shape)
     if matrix.shape[1] == p:
         M = _fixed_mse(*arguments, matrix @ system.fixed.basis)

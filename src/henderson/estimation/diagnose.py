@@ -15,6 +15,11 @@ from henderson.estimation.problem import Outcome, Problem
 from henderson.mme.system import System
 
 LARGEST_RATIO = 1e10
+POLE = (
+    "The ML likelihood grows without bound as the residual variance goes to 0, because X fits what the "
+    "random effects cannot, as with a centred kernel."
+)
+USE_REML = 'method="reml" has no such pole.'
 
 Remark = tuple[str, type[HendersonWarning]]
 
@@ -51,16 +56,20 @@ def failure(problem: Problem, outcome: Outcome) -> str | None:
     if outcome.point.status == Status.BAD_START:
         raise InputError(
             "The likelihood is not finite at the start: the covariance of y is singular or indefinite there. "
-            "Check the values in start= and fixed=."
+            "Check the values in start= and fixed=, and rescale a response beyond 1e±70."
         )
     if outcome.converged:
         return None
-    if variance_ratio(problem.system, problem.system.response.variance, outcome.theta) > 1e20:
+    if outcome.point.status == Status.POLE:
+        cause = f"{POLE} No maximum was found. {USE_REML}"
+    elif variance_ratio(problem.system, problem.system.response.variance, outcome.theta) > 1e15:
         cause = "The fixed and random effects fit the response exactly: the likelihood has no maximum."
     elif outcome.point.status == Status.STUCK:
         cause = "No step raises the likelihood: the optimum may lie where a matrix stops being definite."
     else:
         cause = "The likelihood was still rising when the steps ran out."
+        if not all(part.definite for part in problem.plan.layout.parts):
+            cause += " If a matrix of your own turns singular there, give it bounds that say where."
     return f"The fit did not converge. {cause} Its estimates and tests are not to be trusted."
 
 
@@ -79,6 +88,8 @@ def remarks(problem: Problem, outcome: Outcome) -> list[Remark]:
     if cause := failure(problem, outcome):
         return [(cause, ConvergenceWarning)]
     system, texts = problem.system, []
+    if outcome.point.local:
+        texts.append(f"{POLE} The estimate is the highest local maximum that was found. {USE_REML}")
     if outcome.point.barred:
         texts.append(
             "The likelihood is highest where a covariance matrix is singular and the mixed model equations "
@@ -87,7 +98,8 @@ def remarks(problem: Problem, outcome: Outcome) -> list[Remark]:
         )
         outcome = problem.inside(outcome)
     if len(problem.held) and uncertainty.unidentified(outcome, problem.held).any():
-        flat = uncertainty.unidentified(uncertainty.exact(problem, outcome), problem.held)
+        there = uncertainty.unfolded(problem, uncertainty.exact(problem, outcome))
+        flat = uncertainty.unidentified(there, problem.held)
         if flat.any():
             names = _names(problem, flat)
             texts.append(

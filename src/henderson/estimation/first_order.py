@@ -171,5 +171,11 @@ def solve(problem: Problem, optimizer: Any) -> Outcome:
             break
         other = _descend(problem, optimizer, start)
         lead = 1e-8 if best.converged else -1e-6 if other.converged else 0
-        best = other if other.loglik > best.loglik + lead else best
+        if (best.converged and other.point.local) or (
+            other.converged and not best.converged and best.point.local
+        ):
+            best = best if best.converged else other
+            best = best._replace(point=best.point._replace(local=True))
+        elif other.loglik > best.loglik + lead:
+            best = other
     return best

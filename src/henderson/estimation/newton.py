@@ -32,6 +32,7 @@ EXACT_DECREMENT, AVERAGE_DECREMENT, NOISY_DECREMENT, ACCEPTABLE_DECREMENT = 1e-1
 BARRED_DECREMENT = 1e-4
 MOST_DAMPING = 1e5
 SAME_OPTIMUM = 0.1
+VANISHED = 1e-11
 
 
 class Status(enum.IntEnum):
@@ -41,6 +42,7 @@ class Status(enum.IntEnum):
     TOO_MANY_STEPS = 1
     STUCK = 2
     BAD_START = 3
+    POLE = 4
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,7 @@ class Point(NamedTuple):
     """A point with its expansion. `margin` (k,) is in standard errors, and at most 0 on a bound.
 
     It is `barred` if it lies just short of an optimum at which the likelihood cannot be evaluated.
+    It is `local` if the search from some start ran into a pole of the likelihood.
     """
 
     x: Numbers
@@ -79,6 +82,7 @@ class Point(NamedTuple):
     margin: Numbers
     status: Numbers
     barred: Any = False
+    local: Any = False
 
 
 class State(NamedTuple):
@@ -176,6 +180,20 @@ def _heads_for(best: Point, point: Point, trial: Array) -> Array:
     return (distance < SAME_OPTIMUM) & (point.expansion.value >= best.expansion.value)
 
 
+def _at_pole(plan: Plan, box: Box, variance: Array, point: Point) -> Any:
+    """Whether the residual has all but vanished in a few directions, which X alone fits.
+
+    Where X spans what Z does not, as the intercept does beside a centred kernel, ML is infinite at σ² = 0 for
+    every y. The slope of log|V| in the logarithms of the vanishing variances counts those directions.
+    """
+    layout = plan.layout
+    if plan.reml or layout.residual is None:
+        return False
+    tiny = (box.power == 1) & (box.lower == 0) & (point.x < VANISHED * box.size * variance)
+    directions = jnp.sum(tiny * point.x * point.expansion.slopes[0])
+    return tiny[layout.slices[-1]].any() & (directions > 0.5) & (directions < layout.p + 0.5)
+
+
 def begin(plan: Plan, data: Data, search: Search, variance: Array) -> State:
     """The state before the first evaluation. `data` has y attached, and `variance` is that of y."""
     layout, k, zero = plan.layout, plan.layout.count, jnp.zeros((), int)
@@ -185,8 +203,9 @@ def begin(plan: Plan, data: Data, search: Search, variance: Array) -> State:
     infinity = jnp.full((), np.inf, float)
     nothing = Expansion(infinity, jnp.zeros((2, k)), jnp.zeros((k, k)), jnp.zeros((k, k)), solution)
     x = _start(search, zero, variance)
-    point = Point(x, nothing, infinity, jnp.zeros(k), zero + int(Status.BAD_START), jnp.array(False))
-    return State(point, point, x, jnp.zeros(()), zero, zero, zero, jnp.array(False))
+    no = jnp.array(False)
+    point = Point(x, nothing, infinity, jnp.zeros(k), zero + int(Status.BAD_START), no, no)
+    return State(point, point, x, jnp.zeros(()), zero, zero, zero, no)
 
 
 def _evaluate(plan: Plan, data: Data, x: Array) -> tuple[Expansion, Array]:
@@ -223,15 +242,21 @@ def iterate(plan: Plan, data: Data, search: Search, variance: Array, state: Stat
     settled, failed, stuck = state.best.status == converged, first & ~valid, damping > MOST_DAMPING
     barred = ~valid & ~first & (last.decrement < BARRED_DECREMENT)
     ended = accepted & (arrived | (settled & _heads_for(state.best, point, trial)))
-    ended |= failed | stuck | barred | (state.step + 1 >= search.steps)
+    pole = accepted & _at_pole(plan, search.box, variance, point)
+    ended |= failed | stuck | barred | pole | (state.step + 1 >= search.steps)
     status = jnp.where(stuck, int(Status.STUCK), int(Status.TOO_MANY_STEPS))
     status = jnp.where(barred | (point.decrement < ACCEPTABLE_DECREMENT), converged, status)
+    status = jnp.where(pole, int(Status.POLE), status)
     point = point._replace(status=status, barred=barred)
 
     lead = jnp.where(settled, 1e-8, jnp.where(status == converged, -1e-6, 0))
     lead = jnp.where(state.best.barred & (barred | (status != converged)), 2 * BARRED_DECREMENT, lead)
-    better = ended & ~failed & (point.expansion.value < state.best.expansion.value - lead)
-    best = _select(better, point, state.best)
+    better = point.expansion.value < state.best.expansion.value - lead
+    # The estimate is the highest maximum, and a pole is none.
+    better = jnp.where(
+        settled & pole, False, better | ((status == converged) & (state.best.status == int(Status.POLE)))
+    )
+    best = _select(ended & ~failed & better, point, state.best)._replace(local=state.best.local | pole)
     sure = (best.status == converged) & (jnp.min(best.margin) > search.doubt)
     attempt = state.attempt + ended
     return State(

@@ -48,6 +48,8 @@ def default_search(system: System, layout: Layout) -> Search:
     middle, low, high = begin[shape], lower[shape], upper[shape]
     starts[1, shape] = middle + 0.6 * (high - middle) * np.minimum(1, 2 / (high - low))
     starts[2, shape] = middle - 0.6 * (middle - low) * np.minimum(1, 3 / (high - low))
+    # The logarithm of a range has a wide box, and a weak field often has its optimum at a short range.
+    starts[3, shape] = np.where(high - low > 3, (low + middle) / 2, middle)
     return Search(
         box=Box(lower, upper, reach, power, size=np.where(begin == 0, 1, np.abs(starts[0]))),
         starts=starts,

@@ -54,13 +54,30 @@ def exact(problem: Problem, outcome: Outcome) -> Outcome:
     return outcome if problem.plan.exact else problem.assess(outcome.point.x, exact=True)
 
 
+def unfolded(problem: Problem, outcome: Outcome) -> Outcome:
+    """The outcome, or one just inside if the search's coordinates lose a direction that θ has.
+
+    In `toep`, a variance of 0 or a partial autocorrelation of ±1 makes the later ones idle, though the data
+    tell of every lag.
+    """
+    box, x = problem.search.box, outcome.point.x
+    idle, folded = (box.power == 0) & ~outcome.jacobian.any(axis=0), np.zeros(len(x), bool)
+    for own in problem.plan.layout.slices:
+        folded[own] = idle[own].any()
+    edge = folded & ((x == box.lower) | (x == box.upper)) & ~problem.held
+    if not edge.any():
+        return outcome
+    size = box.size * problem.variance(problem.system.response)
+    return problem.assess(x + 1e-8 * edge * np.where(box.power == 0, -x, size), exact=True)
+
+
 def root(problem: Problem, outcome: Outcome, information: str) -> np.ndarray:
     """The root of Σ for one fit, in the engine's θ."""
     if problem.held.all():
         return np.zeros((len(problem.held),) * 2)
     outcome = exact(problem, problem.inside(outcome))
     if information == "expected":
-        return expected_root(outcome, problem.held)
+        return expected_root(unfolded(problem, outcome), problem.held)
     point, variance = outcome.point, problem.variance(problem.system.response)
     at = point.expansion._replace(solution=None)
     covariance = _restricted_covariance(problem.plan.layout, problem.search.box, variance, point.x, at)

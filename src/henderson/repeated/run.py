@@ -78,6 +78,9 @@ class Run:
             ).any(1),
             "do not identify every covariance parameter: other values fit as well": lambda e: e.flat,
             "have variances so far apart that the results may have few correct digits": lambda e: e.rounded,
+            "are local maxima of an ML likelihood that has no bound, unlike that of REML": (
+                lambda e: e.outcome.point.local
+            ),
             "stop just short of a singular covariance, and should be fitted singly for their tests": (
                 lambda e: e.outcome.point.barred
             ),

@@ -23,9 +23,9 @@ from henderson.inference.wald import Test
 from henderson.report.summary import summary
 
 if TYPE_CHECKING:
+    from henderson.bootstrap import Bootstrap
     from henderson.estimation.minqe import Minqe
     from henderson.model import Model
-    from henderson.resampling.bootstrap import Bootstrap
 
 MSE_KINDS = {
     "blup": METHODS["asymptotic"],
@@ -307,7 +307,7 @@ class Fit:
 
         Each has new random effects; if `conditional`, each has the EBLUPs.
         """
-        from henderson.resampling.simulate import simulate
+        from henderson.repeated.simulate import simulate
 
         return simulate(self, draws, seed, conditional)
 
@@ -320,6 +320,6 @@ class Fit:
         progress: bool | None = None,
     ) -> Bootstrap:
         """The parametric bootstrap: `draws` simulated responses, each fitted as this one was."""
-        from henderson.resampling.bootstrap import Bootstrap
+        from henderson.bootstrap import Bootstrap
 
         return Bootstrap(self, draws, seed, chunk, progress)

@@ -23,7 +23,7 @@ def test_a_factor_is_averaged_over_what_is_nested_in_it(baked, reference):
         rows = slice(int(type > 1), None)
         assert_allclose(fit.anova(type, "satterthwaite")[COLUMNS][rows], expected[rows], rtol=2e-5)
     cells = fit.model._design.coding.frame.drop_duplicates(["recipe", "heat"]).assign(x=0)
-    X = fit.model._design.coding.fixed_matrix(cells)
+    X = fit.model._design.coding.encode(cells, terms=False).X
     A, B, C = (X[cells["recipe"] == recipe].mean(axis=0) for recipe in "ABC")
     test = fit.test([B - A, C - A])
     assert_allclose(fit.anova(3).loc["recipe"], [test.F, 2, test.den_df, test.p])

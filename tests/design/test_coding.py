@@ -107,4 +107,4 @@ def test_what_marginal_means_need():
     }
     assert coding.covariates == {"x": pytest.approx(DATA.x.mean())}
     assert coding.fixed_terms[-1].variables == ("f", "C(dose, contr.sum)")
-    np.testing.assert_allclose(coding.fixed_matrix(coding.frame), DESIGN.X, atol=1e-14)
+    np.testing.assert_allclose(coding.encode(coding.frame, terms=False).X, DESIGN.X, atol=1e-14)

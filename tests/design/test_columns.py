@@ -39,7 +39,9 @@ def assert_as_formulaic(right):
     assert [term.columns for term in design.coding.fixed_terms if design.X[:, term.columns].size] == [
         where for where in expected.model_spec.term_slices.values() if where.stop > where.start
     ]
-    np.testing.assert_allclose(design.coding.fixed_matrix(DATA[5:7]), design.X[5:7], rtol=1e-12, atol=1e-14)
+    np.testing.assert_allclose(
+        design.coding.encode(DATA[5:7], terms=False).X, design.X[5:7], rtol=1e-12, atol=1e-14
+    )
 
 
 ATOMS = st.sampled_from(

@@ -8,7 +8,7 @@ from scipy import stats
 
 import henderson as hd
 from henderson.estimation import starts
-from henderson.resampling.simulate import Simulator
+from henderson.repeated.simulate import Simulator
 
 
 class Given:

@@ -128,13 +128,6 @@ class Coding:
             if name not in self.factors
         }
 
-    def fixed_matrix(self, data: Any) -> np.ndarray:
-        """X for complete rows, such as a grid of `factors` and `covariates`."""
-        rows = self._rows(data, self.fixed.atoms, {})
-        if not rows.kept.all():
-            raise InputError(f"A value is missing in row {rows.table.index[rows.kept.argmin()]}.")
-        return self.fixed.matrix(rows)
-
     def encode(
         self, data: Any, *, terms: bool | Sequence[str] = True, new_levels: bool = False, offset: Any = None
     ) -> NewRows:

@@ -1,5 +1,7 @@
 """What is refused at once, before anything large is allocated."""
 
+import numpy as np
+
 from henderson.errors import InputError
 
 FORMULA_LENGTH = 100_000
@@ -14,7 +16,7 @@ PARAMETERS = 2_000
 EFFECTS = 100_000_000
 
 
-def check(what: str, size: float, limit: int, advice: str = "") -> None:
+def check(what: str, size: float | np.integer, limit: int, advice: str = "") -> None:
     """Refuse a `size` above `limit`. `what` completes "… is 12,000"."""
     if size > limit:
         raise InputError(f"{what} is {size:,.0f}, and the limit is {limit:,}. {advice}".rstrip())

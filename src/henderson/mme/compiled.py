@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from henderson.mme import room
+
 if TYPE_CHECKING:
     from henderson.mme.store import Store
 
@@ -33,6 +35,7 @@ def program(fn: Callable[..., Any], *, on_device: bool = False) -> Callable[...,
 
     @functools.wraps(fn)
     def run(*arguments: Any) -> Any:
+        room.make()
         options = tuple(_options.items())
         jitted = compiled(options)
         try:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from henderson.mme.mse import Scattered, Touched
-from henderson.mme.products import bucket, pad
+from henderson.mme.products import bucket, core_bucket, pad
 
 if TYPE_CHECKING:
     from henderson.mme.system import System
@@ -60,7 +60,9 @@ def scatter(system: System, functions: sparse.csr_array, least: int = 0) -> Scat
     counts = [system.levels[tier.terms[0]] for tier in system.tiers]
 
     def size(count: int) -> int:
-        return max(count, 1) if system.exact else bucket(max(count, least))
+        # Beside a large core, each function of padding costs as much as a real one.
+        padded = core_bucket if len(system.data.within) > 256 else bucket
+        return max(count, 1) if system.exact else padded(max(count, least, 1))
 
     tiers: list[Touched] = []
     handed = np.zeros(0, np.int64)

@@ -25,6 +25,8 @@ import jaxlib
 import numpy as np
 from jax.experimental import serialize_executable
 
+from henderson.mme import room
+
 _OWN_FILE = re.compile(r"[0-9a-f]{64}\.program(\.\w+)?")
 _PLAIN = str | int | float | None
 
@@ -88,6 +90,7 @@ class Store:
     def __init__(self, folder: Path, max_bytes: int) -> None:
         self.folder, self.max_bytes = folder, max_bytes
         self._loaded: dict[str, Any] = {}
+        room.holders.append(self._loaded.clear)
 
     def call(self, fn: Callable[..., Any], jitted: Any, static: Any, *arguments: Any) -> Any:
         """`jitted(static, *arguments)`, where `jitted` is `fn` under jit."""
@@ -99,7 +102,8 @@ class Store:
             key = f"{_spell((fn, static))} {tree} {[repr(jax.typeof(leaf)) for leaf in leaves]}"
         except _Foreign:
             return jitted(static, *arguments)
-        if key not in self._loaded:
+        if (executable := self._loaded.get(key)) is None:
+            room.note_program()
             options = sorted(item for item in jax.config.values.items() if isinstance(item[1], _PLAIN))
             path = (
                 self.folder
@@ -110,7 +114,7 @@ class Store:
                 executable = jitted.lower(static, *arguments).compile()
                 self._write(path, executable)
             self._loaded[key] = executable
-        return self._loaded[key](*arguments)
+        return executable(*arguments)
 
     def _read(self, path: Path) -> Any:
         """None if the file is missing or unfit in any way: the program is then compiled again."""

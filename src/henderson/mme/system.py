@@ -14,7 +14,7 @@ from scipy import sparse
 from henderson.design.arrays import Design
 from henderson.errors import InputError, NotEstimableError
 from henderson.mme import grouping as groupings
-from henderson.mme import places
+from henderson.mme import places, room
 from henderson.mme.layout import Data, Layout, Response, TermData
 from henderson.mme.order import Tier, choose, coincide, parent_of
 from henderson.mme.products import bucket, core_bucket, cross_products, pad
@@ -41,6 +41,7 @@ class System:
         unmixed: frozenset[int] = frozenset(),
         turns: dict[int, np.ndarray] | None = None,
     ) -> None:
+        room.make()
         self.design, self.exact, self.unmixed, self.turns = design, exact, unmixed, turns or {}
         residual, n = design.residual, len(design.y)
         weights, block = residual.weights, residual.block

@@ -13,6 +13,7 @@ import numpy as np
 from henderson.estimation import diagnose, newton, uncertainty
 from henderson.estimation.problem import Outcome, Problem, search_from
 from henderson.mme.layout import Response, footprint
+from henderson.mme.linalg import ELEMENTWISE_INVERSE
 from henderson.mme.products import pad
 from henderson.repeated import search
 from henderson.repeated.devices import Each, Runner, join, power_of_two, take
@@ -55,7 +56,10 @@ class Group:
     def __init__(self, problem: Problem, runner: Runner, lost: np.ndarray) -> None:
         self.problem, self.system, self.lost = problem, problem.system, lost
         self.runner = runner._replace(batched=self.system.exact)
-        self.size = footprint(self.system.data)
+        data = self.system.data
+        # An idle lane costs as much as a busy one, so there are few where dense blocks must be inverted.
+        sides = len(data.within), 0 if data.base is None else len(data.base.present)
+        self.size = footprint(data) + sum(side**3 for side in sides if side > ELEMENTWISE_INVERSE)
 
     @property
     def queue(self) -> int:

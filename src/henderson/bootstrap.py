@@ -20,7 +20,7 @@ from henderson.repeated.job import Job
 from henderson.repeated.responses import Responses
 from henderson.repeated.run import Run
 from henderson.repeated.schedule import count
-from henderson.resampling.simulate import Simulator
+from henderson.repeated.simulate import Simulator
 
 # Likelihood-ratio statistics that differ by less are equal; a boundary makes many of them exactly 0.
 TIE = 1e-6

@@ -1,1 +1,0 @@
-"""Responses simulated from a fit, and the parametric bootstrap on them."""

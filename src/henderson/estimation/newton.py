@@ -1,10 +1,5 @@
 """A safeguarded, projected Newton method, wholly under jit.
 
-An optimum is a zero of x − Π(x − gradient), with Π the projection on the feasible set, and each step is
-Newton's for that equation. So a variance lands on exactly 0, a matrix on exactly singular, and either
-leaves again if its gradient says so. Far from the optimum the step uses the expected information, which
-is exact for a balanced design, and near it the observed one. A large model uses the average information.
-
 A step that lowers the likelihood or leaves the model is damped and tried again. An optimum near a bound
 may be a local one, so the search then goes on from further starts.
 """
@@ -22,9 +17,10 @@ from jax import Array, lax
 
 from henderson.estimation import feasible
 from henderson.estimation.feasible import Box
+from henderson.estimation.step import propose
 from henderson.mme.derivatives import Expansion, expand
 from henderson.mme.layout import Data, Layout, Numbers, covariances
-from henderson.mme.linalg import factor, identity, invert, matmul
+from henderson.mme.linalg import identity, invert
 
 # The decrement is about twice the log-likelihood that is left to gain: (distance in standard errors)².
 EXACT_DECREMENT, AVERAGE_DECREMENT, NOISY_DECREMENT, ACCEPTABLE_DECREMENT = 1e-15, 1e-9, 1e-7, 1e-5
@@ -109,70 +105,6 @@ def _start(search: Search, attempt: Array, variance: Array) -> Array:
     )
 
 
-def _scoring(plan: Plan, box: Box, at: Expansion) -> Array:
-    """The expected information, or the nearest thing to it that the average one gives."""
-    if plan.exact:
-        return at.expected
-    # For a variance λ with the optimum λ̂, the ratio of the two slopes is λ̂/λ, and so is average/expected.
-    variance = (box.power > 0) & (box.lower >= 0) & (at.slopes[0] > 0) & (at.slopes[1] < 0)
-    ratio = jnp.where(variance, -at.slopes[1] / at.slopes[0], 1)
-    root = jnp.sqrt(feasible.symmetric_scale(plan.layout, ratio))
-    return at.expected / (root[:, None] * root)
-
-
-def _propose(
-    plan: Plan, box: Box, variance: Array, point: Point, damping: Array
-) -> tuple[Array, Array, Array]:
-    """The next trial, the decrement, and the margins."""
-    x, at = point.x, point.expansion
-    floor = feasible.precision_floor(box, x, variance)
-    if not feasible.cones(plan.layout):
-        return _step(plan, box, floor, x, at, damping)
-    # The average information errs along the axes of the slope of y'Py, and is mended along them.
-    M, inverse = feasible.align(plan.layout, at.slopes[0], at.slopes[0 if plan.exact else 1], floor)
-    expected, observed = (matmul(M.T, matmul(H, M)) for H in (at.expected, at.observed))
-    at = at._replace(slopes=matmul(at.slopes, M), expected=expected, observed=observed)
-    floor, x = jnp.sum(M**2 * floor[:, None], axis=0), jnp.sum(inverse * x, axis=1)
-    trial, decrement, margin = _step(plan, box, floor, x, at, damping)
-    return jnp.clip(jnp.sum(M * trial, axis=1), box.lower, box.upper), decrement, margin
-
-
-def _step(
-    plan: Plan, box: Box, floor: Array, x: Array, at: Expansion, damping: Array
-) -> tuple[Array, Array, Array]:
-    """`_propose`, where a diagonal scaling is enough."""
-    scoring, eye = _scoring(plan, box, at), identity(len(x))
-    diagonal = jnp.sum(scoring * eye[:, :, 0], axis=0)
-    precision = jnp.maximum(diagonal, floor)
-    scale = feasible.standard_errors(plan.layout, precision)
-
-    # The candidates, best first. The last serves where the information is singular.
-    H = jnp.stack([at.observed if plan.exact else scoring, scoring, scoring], axis=2)
-    H = (H + eye * (precision - diagonal)[:, None]) * (scale[:, None] * scale)[:, :, None]
-    rate = 1 / (1 + damping + damping**2 / 100)
-    damped = rate * ((1 + damping) * H + eye * (damping**2 / 100 + np.array([1e-13, 1e-13, 1e-8])))
-    face = feasible.project(plan.layout, box, x - rate * scale**2 * at.gradient, scale)
-    R, N = feasible.restrict(face, damped)
-    inverse, logdet = factor(N, definite=True)
-    gap = (x - face.point) / scale
-    pull = matmul(R.T, jnp.sum(damped * gap[:, None], axis=1) - gap[:, None])
-    moves = matmul(R, jnp.sum(inverse * pull, axis=1))
-    steps = moves - gap[:, None]
-    gains = jnp.abs(jnp.sum(steps * (scale * at.gradient)[:, None], axis=0))
-    usable = jnp.isfinite(logdet + gains)
-    chosen = np.arange(3) == jnp.where(
-        usable[0] & (jnp.fmin(gains[0], gains[1]) < 2), 0, jnp.where(usable[1], 1, 2)
-    )
-    move, step, gain = (jnp.sum(jnp.where(chosen, each, 0), axis=-1) for each in (moves, steps, gains))
-    decrement = (gain + jnp.sum(H[:, :, 2] * step * step[:, None])) / 2
-
-    trial = feasible.project(plan.layout, box, face.point + scale * move, scale).point
-    excess = jnp.max(jnp.abs(trial - x) / box.reach)
-    trial = jnp.where(excess > 1, x + (trial - x) / excess, trial)
-    margin = jnp.minimum(face.margin, jnp.minimum(x - box.lower, box.upper - x) / scale)
-    return trial, decrement, jnp.where(box.lower < box.upper, margin, jnp.inf)
-
-
 def _heads_for(best: Point, point: Point, trial: Array) -> Array:
     """Whether a later search is about to find the same optimum again."""
     gap = trial - best.x
@@ -231,7 +163,9 @@ def iterate(plan: Plan, data: Data, search: Search, variance: Array, state: Stat
     accepted = valid & (first | (at.value <= last.expansion.value + slack))
     point = _select(accepted, last._replace(x=state.trial, expansion=at), last)
     damping = jnp.where(accepted, 0, jnp.maximum(1, 4 * state.damping))
-    trial, decrement, margin = _propose(plan, search.box, variance, point, damping)
+    trial, decrement, margin = propose(
+        plan.layout, plan.exact, search.box, variance, point.x, point.expansion, damping
+    )
     point = _select(accepted, point._replace(decrement=decrement, margin=margin), point)
     # A damped step would be projected on the same bound again; a shorter one stays inside.
     shorter = last.x + jnp.where(damping > 1, 0.4, 0.9) * (state.trial - last.x)

@@ -1,0 +1,82 @@
+"""One projected Newton step.
+
+An optimum is a zero of x − Π(x − gradient), with Π the projection on the feasible set, and the step is
+Newton's for that equation. So a variance lands on exactly 0, a matrix on exactly singular, and either
+leaves again if its gradient says so. Far from the optimum the step uses the expected information, which
+is exact for a balanced design, and near it the observed one. A large model uses the average information.
+"""
+
+from __future__ import annotations
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from henderson.estimation import feasible
+from henderson.estimation.feasible import Box
+from henderson.mme.derivatives import Expansion
+from henderson.mme.layout import Layout
+from henderson.mme.linalg import factor, identity, matmul
+
+
+def _scoring(layout: Layout, exact: bool, box: Box, at: Expansion) -> Array:
+    """The expected information, or the nearest thing to it that the average one gives."""
+    if exact:
+        return at.expected
+    # For a variance λ with the optimum λ̂, the ratio of the two slopes is λ̂/λ, and so is average/expected.
+    variance = (box.power > 0) & (box.lower >= 0) & (at.slopes[0] > 0) & (at.slopes[1] < 0)
+    ratio = jnp.where(variance, -at.slopes[1] / at.slopes[0], 1)
+    root = jnp.sqrt(feasible.symmetric_scale(layout, ratio))
+    return at.expected / (root[:, None] * root)
+
+
+def propose(
+    layout: Layout, exact: bool, box: Box, variance: Array, x: Array, at: Expansion, damping: Array
+) -> tuple[Array, Array, Array]:
+    """The next trial, the decrement, and the margins."""
+    floor = feasible.precision_floor(box, x, variance)
+    if not feasible.cones(layout):
+        return _step(layout, exact, box, floor, x, at, damping)
+    # The average information errs along the axes of the slope of y'Py, and is mended along them.
+    M, inverse = feasible.align(layout, at.slopes[0], at.slopes[0 if exact else 1], floor)
+    expected, observed = (matmul(M.T, matmul(H, M)) for H in (at.expected, at.observed))
+    at = at._replace(slopes=matmul(at.slopes, M), expected=expected, observed=observed)
+    floor, x = jnp.sum(M**2 * floor[:, None], axis=0), jnp.sum(inverse * x, axis=1)
+    trial, decrement, margin = _step(layout, exact, box, floor, x, at, damping)
+    return jnp.clip(jnp.sum(M * trial, axis=1), box.lower, box.upper), decrement, margin
+
+
+def _step(
+    layout: Layout, exact: bool, box: Box, floor: Array, x: Array, at: Expansion, damping: Array
+) -> tuple[Array, Array, Array]:
+    """`propose`, where a diagonal scaling is enough."""
+    scoring, eye = _scoring(layout, exact, box, at), identity(len(x))
+    diagonal = jnp.sum(scoring * eye[:, :, 0], axis=0)
+    precision = jnp.maximum(diagonal, floor)
+    scale = feasible.standard_errors(layout, precision)
+
+    # The candidates, best first. The last serves where the information is singular.
+    H = jnp.stack([at.observed if exact else scoring, scoring, scoring], axis=2)
+    H = (H + eye * (precision - diagonal)[:, None]) * (scale[:, None] * scale)[:, :, None]
+    rate = 1 / (1 + damping + damping**2 / 100)
+    damped = rate * ((1 + damping) * H + eye * (damping**2 / 100 + np.array([1e-13, 1e-13, 1e-8])))
+    face = feasible.project(layout, box, x - rate * scale**2 * at.gradient, scale)
+    R, N = feasible.restrict(face, damped)
+    inverse, logdet = factor(N, definite=True)
+    gap = (x - face.point) / scale
+    pull = matmul(R.T, jnp.sum(damped * gap[:, None], axis=1) - gap[:, None])
+    moves = matmul(R, jnp.sum(inverse * pull, axis=1))
+    steps = moves - gap[:, None]
+    gains = jnp.abs(jnp.sum(steps * (scale * at.gradient)[:, None], axis=0))
+    usable = jnp.isfinite(logdet + gains)
+    chosen = np.arange(3) == jnp.where(
+        usable[0] & (jnp.fmin(gains[0], gains[1]) < 2), 0, jnp.where(usable[1], 1, 2)
+    )
+    move, step, gain = (jnp.sum(jnp.where(chosen, each, 0), axis=-1) for each in (moves, steps, gains))
+    decrement = (gain + jnp.sum(H[:, :, 2] * step * step[:, None])) / 2
+
+    trial = feasible.project(layout, box, face.point + scale * move, scale).point
+    excess = jnp.max(jnp.abs(trial - x) / box.reach)
+    trial = jnp.where(excess > 1, x + (trial - x) / excess, trial)
+    margin = jnp.minimum(face.margin, jnp.minimum(x - box.lower, box.upper - x) / scale)
+    return trial, decrement, jnp.where(box.lower < box.upper, margin, jnp.inf)

@@ -27,6 +27,7 @@ EXACT_DECREMENT, AVERAGE_DECREMENT, NOISY_DECREMENT, ACCEPTABLE_DECREMENT = 1e-1
 # Nearer than this to a singular R, the information would lose more digits than θ gains.
 BARRED_DECREMENT = 1e-4
 MOST_DAMPING = 1e5
+COLLAPSED = 1e90
 SAME_OPTIMUM = 0.1
 VANISHED = 1e-11
 
@@ -126,6 +127,12 @@ def _at_pole(plan: Plan, box: Box, variance: Array, point: Point) -> Any:
     return tiny[layout.slices[-1]].any() & (directions > 0.5) & (directions < layout.p + 0.5)
 
 
+def _collapsed(box: Box, variance: Array, x: Array, at: Expansion) -> Array:
+    """Whether a variance is far below the rounding of y. Following it on would end in an overflow."""
+    beyond = jnp.diag(at.expected) > COLLAPSED * feasible.precision_floor(box, x, variance)
+    return jnp.any(beyond & (box.power > 0) & (box.lower < box.upper))
+
+
 def begin(plan: Plan, data: Data, search: Search, variance: Array) -> State:
     """The state before the first evaluation. `data` has y attached, and `variance` is that of y."""
     layout, k, zero = plan.layout, plan.layout.count, jnp.zeros((), int)
@@ -158,6 +165,7 @@ def iterate(plan: Plan, data: Data, search: Search, variance: Array, state: Stat
     if plan.layout.count == 0:
         only = last._replace(expansion=at, status=jnp.where(valid, converged, last.status))
         return state._replace(best=only, done=jnp.array(True))
+    valid &= ~_collapsed(search.box, variance, state.trial, at)
     # Close to the optimum, the gain is lost in the rounding of the likelihood.
     slack = jnp.where(last.decrement < 10 * NOISY_DECREMENT, 10 * NOISY_DECREMENT, 0)
     accepted = valid & (first | (at.value <= last.expansion.value + slack))

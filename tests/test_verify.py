@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import henderson as hd
 from henderson.estimation import uncertainty
-from henderson.inference import df, estimator, methods
+from henderson.inference import df, estimator, methods, questions
 from henderson.mme import mse
 from henderson.verification.quantities import QUANTITIES
 
@@ -229,13 +229,13 @@ def test_every_route_of_the_tables_has_its_rows():
 
 def test_corrupted_parts_of_the_mse_fail(monkeypatch):
     expected = rows("^(?:M_delta|adjusted_mse|A1|A2|df|nu)")
-    true_parts, true_answer = estimator.mse_parts, estimator.answer
+    true_parts, true_answer = questions.mse_parts, estimator.answer
 
     def corrupted(*arguments):
         parts = true_parts(*arguments)
         return parts._replace(slopes=3 * parts.slopes, kackar_harville=1.001 * parts.kackar_harville)
 
-    monkeypatch.setattr(estimator, "mse_parts", corrupted)
+    monkeypatch.setattr(questions, "mse_parts", corrupted)
     # Programs are kept by their function, so a new one is compiled anew.
     monkeypatch.setattr(estimator, "answer", lambda *arguments: true_answer(*arguments))
     assert expected <= failures()

@@ -16,8 +16,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import henderson as hd
 from henderson.estimation.lanes import drain
-from henderson.inference.estimator import Question, answer
 from henderson.inference.methods import METHODS
+from henderson.inference.questions import Question, answer
 from henderson.mme import mse
 from henderson.runtime.devices import mapped
 

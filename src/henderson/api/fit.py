@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Self
 
@@ -11,16 +11,18 @@ import pandas as pd
 from jax import Array
 from numpy.typing import ArrayLike
 
-from henderson.analysis import anova, derived, means
+from henderson.analysis import derived
 from henderson.analysis.profile import Profile, profile
 from henderson.analysis.simulate import Simulator
+from henderson.api.fit_comparisons import Comparisons
+from henderson.api.fit_diagnostics import Diagnostics
+from henderson.api.fit_predictions import Predictions
 from henderson.api.minqe_result import Minqe
-from henderson.api.result import Frame, ModelType, OneResult, frozen
+from henderson.api.result import ModelType, frozen
 from henderson.checks import check_level, one_of
 from henderson.estimation import diagnoses
 from henderson.estimation.likelihood import Likelihood
 from henderson.estimation.minqe import MinqeEquations
-from henderson.inference import predict
 from henderson.inference.effects import effects_of
 from henderson.inference.functions import Functions, FunctionsLike, parse
 from henderson.inference.methods import MSE_KINDS
@@ -33,7 +35,7 @@ if TYPE_CHECKING:
     from henderson.api.bootstrap import Bootstrap
 
 
-class Fit(OneResult[ModelType]):
+class Fit(Comparisons[ModelType], Predictions[ModelType], Diagnostics[ModelType]):
     """The result of `hd.fit` or `Model.fit`. It cannot be changed.
 
     A *table* has the columns estimate, se, df, t, p, lower and upper. For a function that involves random
@@ -251,141 +253,6 @@ class Fit(OneResult[ModelType]):
             True
         """
         return self._fitted.estimator.region(self._parse(functions), self._fitted.method(ddf), level)
-
-    def anova(self, type: int = 3, ddf: str | None = None) -> pd.DataFrame:
-        """The F test of each fixed term, the same under any contrasts.
-
-        Args:
-            type: 1 tests a term after those before it, 2 after all that do not contain it, and 3 after all
-                others, with equal weights on the cells.
-            ddf: The small-sample method; see the class.
-
-        Returns:
-            A row for each term but the intercept: F, num_df, den_df and p.
-
-        Example:
-            >>> fit.anova()[["F", "num_df", "den_df"]].round(2)
-                      F  num_df  den_df
-            Days  45.85       1    17.0
-        """
-        return anova.anova(self._fitted.estimator, type, self._fitted.method(ddf))
-
-    @needs_values
-    def means(
-        self,
-        factor: str | Sequence[str],
-        by: str | Sequence[str] | None = None,
-        ddf: str | None = None,
-        level: float = 0.95,
-        *,
-        at: Mapping[str, object] | None = None,
-    ) -> pd.DataFrame:
-        """The estimated marginal means: other factors averaged with equal weights, covariates at their means.
-
-        Args:
-            factor: The factor whose levels get a mean, or several for their combinations.
-            by: Factors within whose levels that is done.
-            ddf: The small-sample method; see the class.
-            level: The level of the intervals.
-            at: Values for covariates, or the levels to keep of a factor, by name.
-
-        Returns:
-            The table of the means. One that is not estimable is NaN, with a warning.
-
-        Example:
-            >>> fit.means("Days", at={"Days": [0, 9]})["estimate"].round(1).tolist()
-            [251.4, 345.6]
-        """
-        contrasts = means.means(self._problem.design, factor, by, at)
-        return means.table(self._fitted.estimator, contrasts, "none", self._fitted.method(ddf), level)
-
-    @needs_values
-    def pairwise(
-        self,
-        factor: str | Sequence[str],
-        by: str | Sequence[str] | None = None,
-        ddf: str | None = None,
-        level: float = 0.95,
-        *,
-        at: Mapping[str, object] | None = None,
-        adjust: str | None = "tukey",
-    ) -> pd.DataFrame:
-        """The differences between the `means`, each less each later one.
-
-        Args:
-            factor: As in `means`.
-            by: As in `means`. Each of its levels is a family of comparisons of its own.
-            ddf: The small-sample method; see the class.
-            level: The level of the intervals.
-            at: As in `means`.
-            adjust: "tukey", "holm", "bonferroni" or "none". It applies to p and to the intervals; Holm's
-                intervals are Bonferroni's.
-
-        Returns:
-            The table of the differences.
-        """
-        adjust, contrasts = (
-            means.check_adjustment(adjust),
-            means.differences(self._problem.design, factor, by, at),
-        )
-        return means.table(self._fitted.estimator, contrasts, adjust, self._fitted.method(ddf), level)
-
-    @needs_values
-    def predict(
-        self,
-        data: Frame | None = None,
-        ddf: str | None = None,
-        level: float = 0.95,
-        *,
-        random: bool | Sequence[str] = True,
-        interval: str = "mean",
-        new_levels: bool = False,
-    ) -> pd.DataFrame:
-        """Predict x'b + z'u, with any offset, for each row.
-
-        Args:
-            data: The rows, in any form that `hd.fit` takes; by default those of the fit.
-            ddf: The small-sample method; see the class.
-            level: The level of the intervals.
-            random: All random terms, none, or those named.
-            interval: "mean", or "observation" to add the variance of a new error, independent of the
-                fitted ones.
-            new_levels: Whether a level that the fit has not seen is allowed. It gets u = 0 and its prior
-                variance.
-
-        Returns:
-            The table of the predictions, indexed as `data` is. A row with a missing value gets NaN.
-
-        Example:
-            >>> fit.predict({"Days": [10], "Subject": [308]})[["estimate", "se"]].round(1)
-               estimate    se
-            0     450.3  16.5
-        """
-        observation = one_of("interval", interval, ("mean", "observation")) == "observation"
-        estimator, method = self._fitted.estimator, self._fitted.method(ddf)
-        return predict.predict(estimator, data, random, observation, new_levels, method, level)
-
-    def fitted(self, random: bool | Sequence[str] = True) -> pd.Series:
-        """The fitted values.
-
-        Args:
-            random: All random terms, none, or those named.
-
-        Returns:
-            Xb + Zu and any offset, indexed by the rows used.
-        """
-        return self._fitted.fitted_values(random)
-
-    def residuals(self, random: bool | Sequence[str] = True) -> pd.Series:
-        """The raw residuals.
-
-        Args:
-            random: All random terms, for conditional residuals; none, for marginal ones; or those named.
-
-        Returns:
-            The response less `fitted(random)`, indexed by the rows used.
-        """
-        return (self._problem.design.y - self.fitted(random)).rename("residual")
 
     def variance_components(self) -> pd.DataFrame:
         """The covariance parameters.

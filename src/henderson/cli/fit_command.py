@@ -22,9 +22,9 @@ from henderson.errors import InputError
 from henderson.files.read import LINE
 from henderson.formula.coding import CodedDesign
 from henderson.inference import methods
-from henderson.inference.estimator import compile_ahead
 from henderson.inference.fitted import Fitted
 from henderson.inference.methods import Method
+from henderson.inference.questions import compile_ahead
 from henderson.mme import Systems
 from henderson.report.archive import container
 

@@ -1,0 +1,113 @@
+"""The compiled programs behind an estimator: what it asks of the engine, and in what portions."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import numpy as np
+from jax import Array
+
+from henderson.inference.functions import Functions
+from henderson.inference.methods import Method
+from henderson.mme import (
+    Data,
+    Equations,
+    Layout,
+    MseParts,
+    Response,
+    System,
+    attach,
+    bias,
+    equations_at,
+    footprint,
+    mse,
+    mse_parts,
+    scatter,
+)
+from henderson.runtime.devices import Alone
+
+# Functions are taken in runs that hold about this many numbers, for each direction of θ.
+NUMBERS_AT_ONCE = 3_000_000
+
+# What the functions of `mme.mse` take.
+Coefficients: TypeAlias = np.ndarray | mse.Scattered | None
+
+
+class Question(NamedTuple):
+    """Which `mse` of a layout is wanted, and whether with its `derivatives`, `curved` or not."""
+
+    layout: Layout
+    mse: Callable[[Equations, Any], Array]
+    derivatives: bool
+    curved: bool
+
+    @classmethod
+    def of(cls, layout: Layout, mse: Callable[[Equations, Any], Array], method: Method) -> Question:
+        """What the method needs."""
+        return cls(layout, mse, not method.plain and layout.count > 0, method.curved and not layout.linear)
+
+
+def answer(
+    question: Question, data: Data, response: Response, theta: Array, root: Array, functions: Coefficients
+) -> MseParts:
+    """The parts of an MSE."""
+    layout = question.layout
+    if question.derivatives:
+        return mse_parts(
+            layout, attach(data, response), theta, root, question.mse, functions, question.curved
+        )
+    M = question.mse(equations_at(layout, data, response, theta), functions)
+    return MseParts(M, 0 * M[None], 0 * M, 0 * M)
+
+
+def bias_of_theta(layout: Layout, data: Data, response: Response, theta: Array, root: Array) -> Array:
+    """The bias of θ̂ in the 2009 form."""
+    return bias(layout, attach(data, response), theta, root)
+
+
+def solve(layout: Layout, data: Data, response: Response, theta: Array) -> Array:
+    """The engine's solution."""
+    return equations_at(layout, data, response, theta).solution()
+
+
+def compile_ahead(system: System, method: Method) -> None:
+    """Compile the program of the coefficients' table, by a run on zeros."""
+    k, question = system.layout.count, Question.of(system.layout, mse.fixed, method)
+    root = np.zeros((k, k) if question.derivatives else 0)
+    Alone().map(answer, question, system.data, system.response, np.zeros(k), root, None, size=1)
+
+
+def combine(parts: MseParts, K: np.ndarray, diagonal: bool) -> MseParts:
+    """The parts of the functions K, (q, p), from those of the engine's b."""
+    if diagonal:
+        return MseParts(*(np.einsum("...qp,qp->...q", K @ part, K) for part in parts))
+    return MseParts(*(K @ part @ K.T for part in parts))
+
+
+def chunks(system: System, functions: Functions) -> list[slice]:
+    """Runs of functions that are few enough to be taken together."""
+    width = len(system.data.within) + sum(tier.d for tier in system.tiers)
+    if system.tiers and system.tiers[0].level is None:
+        width *= system.tiers[0].levels
+    elif system.tiers and functions.L is not None:
+        width *= system.tiers[0].d * max(1, functions.L.nnz // (len(functions.K) * max(1, len(system.bases))))
+    # Each run repeats the elimination, so runs grow with the model, and the cost stays linear.
+    most = max(64, max(NUMBERS_AT_ONCE, 2 * footprint(system.data)) // width)
+    count = len(functions.K)
+    size = -(-count // -(-count // most))
+    return [slice(start, start + size) for start in range(0, count, size)]
+
+
+def diagonal_parts(
+    system: System, functions: Functions, method: Method, ask: Callable[[Question, Coefficients], MseParts]
+) -> MseParts:
+    """The parts of the MSE of each function that involves u, (..., q). `ask` runs `answer`."""
+    question = Question.of(system.layout, mse.diagonal, method)
+    runs, found = chunks(system, functions), []
+    for run in runs:
+        matrix = functions.rows(run).in_engine(system)
+        parts = ask(question, scatter(system, matrix, runs[0].stop if len(runs) > 1 else 0))
+        found.append(MseParts(*(part[..., : matrix.shape[0]] for part in parts)))
+    return jax.tree.map(lambda *pieces: np.concatenate(pieces, axis=-1), *found)

@@ -1,0 +1,109 @@
+"""How far each row is from its fitted value, and how much it draws that value towards itself."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from scipy import linalg, sparse
+
+from henderson.analysis.row_covariance import RowCovariance, block_diagonal
+from henderson.checks import one_of
+from henderson.design import chosen_terms
+from henderson.errors import NotEstimableError
+from henderson.inference.fitted import Fitted
+from henderson.inference.functions import Functions
+from henderson.inference.methods import MSE_KINDS
+from henderson.inference.predict import own_rows
+
+KINDS = ("raw", "pearson", "normalized")
+# A row that keeps less than this share of its variance, given those before it, keeps only rounding.
+DETERMINED = 1e-12
+
+
+def _root(blocks: np.ndarray, refusal: str) -> np.ndarray:
+    """The Cholesky factors of (B, t, t), which must be positive definite."""
+    try:
+        L = np.linalg.cholesky(blocks)
+    except np.linalg.LinAlgError:
+        raise NotEstimableError(refusal) from None
+    if np.any(np.einsum("bii->bi", L) ** 2 <= DETERMINED * np.einsum("bii->bi", blocks)):
+        raise NotEstimableError(refusal)
+    return L
+
+
+def _forward(L: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """L⁻¹ values, for lower triangles (B, t, t) and values (B, t), in the shorter of the two loops."""
+    count, t = values.shape
+    if count < t:
+        return np.array([linalg.solve_triangular(*each, lower=True) for each in zip(L, values, strict=True)])
+    solved = np.empty_like(values)
+    for i in range(t):
+        solved[:, i] = (values[:, i] - np.einsum("bj,bj->b", L[:, i, :i], solved[:, :i])) / L[:, i, i]
+    return solved
+
+
+def _pearson(raw: np.ndarray, covariance: RowCovariance) -> np.ndarray:
+    variances = covariance.variances()
+    if not np.all(variances > 0):
+        raise NotEstimableError(
+            f"The variance of {np.sum(variances <= 0):,} residuals is estimated as 0, so they cannot be "
+            "standardized. Marginal ones, with random=False, have the variance of the random terms too."
+        )
+    return raw / np.sqrt(variances)
+
+
+def _normalized(raw: np.ndarray, covariance: RowCovariance) -> np.ndarray:
+    singular = "The covariance of these residuals is estimated as singular, so they cannot be normalized."
+    advice = 'Normalize the conditional residuals, with random=True, or take kind="pearson".'
+    normalized = np.empty_like(raw)
+    for rows, V in covariance.blocks(advice):
+        normalized[rows] = _forward(_root(V, singular), raw[rows])
+    return normalized
+
+
+def residuals(fit: Fitted, random: bool | Sequence[str], kind: str) -> pd.Series:
+    """y less its fitted value with the `random` terms. The other terms and e give its covariance."""
+    design = fit.design
+    one_of("kind", kind, KINDS)
+    raw = design.y - fit.fitted_values(random).to_numpy()
+    if kind == "raw":
+        return pd.Series(raw, index=design.index, name="residual")
+    fit.check_inference()
+    fitted = chosen_terms([term.name for term in design.terms], random)
+    left = [i for i in range(len(design.terms)) if i not in fitted]
+    standardize = _pearson if kind == "pearson" else _normalized
+    values = standardize(raw, RowCovariance(design, fit.estimates.theta, left))
+    return pd.Series(values, index=design.index, name="residual")
+
+
+def _precision(errors: RowCovariance) -> sparse.csr_array:
+    """R⁻¹, (n, n)."""
+    singular = "The residual covariance is estimated as singular, and the leverages need its inverse."
+    parts = []
+    for rows, R in errors.blocks():
+        whiten = np.linalg.inv(_root(R, singular))
+        parts.append((rows, np.swapaxes(whiten, 1, 2) @ whiten))
+    return block_diagonal(parts, errors.n)
+
+
+def leverage(fit: Fitted, random: bool | Sequence[str]) -> pd.Series:
+    """The diagonal of A C W'R⁻¹, where W = [X Z], and A is W with 0 for the terms that are not `random`.
+
+    Its entry i is a'Cb (R⁻¹)ᵢᵢ, with a the row i of A, and b that of R⁻¹W over (R⁻¹)ᵢᵢ. The estimator gives
+    variances alone, so a'Cb is taken as a quarter of that of a + b less that of a − b.
+    """
+    fit.check_inference()
+    design, estimator = fit.design, fit.estimator
+    rows, whole = own_rows(design, random), own_rows(design, True)
+    # The estimator's C is that at the anchor, and the residual has the same parameters there as in θ.
+    precision = _precision(RowCovariance(design, estimator.anchor))
+    own = precision.diagonal()
+    mixing = sparse.diags_array(1 / own) @ precision
+
+    def variances(sign: int) -> np.ndarray:
+        X, Z = rows.X + sign * (mixing @ whole.X), sparse.csr_array(rows.Z + sign * (mixing @ whole.Z))
+        return estimator.each(Functions(rows.index, X, Z if Z.nnz else None), MSE_KINDS["blup"]).M
+
+    return pd.Series(own * (variances(1) - variances(-1)) / 4, index=design.index, name="leverage")

@@ -61,7 +61,7 @@ class Model(Portable):
         Z: A list of matrices (n, r_i), dense or SciPy sparse; or a dict that names them.
         weights: Prior weights, (n,): Var(e_i) is divided by them.
         offset: A known part of the mean, (n,).
-        known_variance: Known variances of e, (n,), in place of σ²I.
+        known_variance: Known variances of e, (n,), or its covariance, (n, n), in place of σ²I.
 
     Example:
         >>> groups = np.repeat(np.eye(3), 2, axis=0)
@@ -79,7 +79,7 @@ class Model(Portable):
         *,
         weights: ArrayLike | None = None,
         offset: ArrayLike | None = None,
-        known_variance: ArrayLike | None = None,
+        known_variance: Matrix | None = None,
     ) -> None:
         self._adopt(from_matrices(y, X, Z, weights=weights, offset=offset, known_variance=known_variance))
 
@@ -91,7 +91,7 @@ class Model(Portable):
         data: Frame,
         residual: str | None = None,
         weights: str | ArrayLike | None = None,
-        known_variance: str | ArrayLike | None = None,
+        known_variance: str | Matrix | None = None,
         kernels: Mapping[str, pd.DataFrame | None] | None = None,
         covariances: Mapping[str, Custom] | None = None,
         *,
@@ -104,7 +104,8 @@ class Model(Portable):
             data: A pandas, polars or Arrow frame, a dict of columns, or the path of a file.
             residual: A covariance structure for e, such as "ar1(visit | subject)"; by default σ²I.
             weights: Prior weights, as a column's name or an array: Var(e_i) is divided by them.
-            known_variance: Known variances of e, likewise. They replace σ²I, unless there is a `residual`.
+            known_variance: Known variances of e, likewise; or its (n, n) covariance, dense or sparse, whose
+                blocks may be in any order. They replace σ²I, unless there is a `residual`.
             kernels: {term: K}, with K a labelled relationship matrix between the term's levels.
             covariances: {name: hd.cov.Custom}, for structures of your own that the formula calls.
             offset: A known part of the mean, as a column's name or an array.
@@ -552,7 +553,7 @@ def fit(
     *,
     residual: str | None = None,
     weights: str | ArrayLike | None = None,
-    known_variance: str | ArrayLike | None = None,
+    known_variance: str | Matrix | None = None,
     kernels: Mapping[str, pd.DataFrame | None] | None = None,
     covariances: Mapping[str, Custom] | None = None,
     offset: str | ArrayLike | None = None,
@@ -567,7 +568,8 @@ def fit(
         data: A pandas, polars or Arrow frame, a dict of columns, or the path of a file.
         residual: A covariance structure for e, such as "ar1(visit | subject)"; by default σ²I.
         weights: Prior weights, as a column's name or an array: Var(e_i) is divided by them.
-        known_variance: Known variances of e, likewise. They replace σ²I, unless there is a `residual`.
+        known_variance: Known variances of e, likewise; or its (n, n) covariance, dense or sparse, whose
+            blocks may be in any order. They replace σ²I, unless there is a `residual`.
         kernels: {term: K}, with K a labelled relationship matrix between the term's levels.
         covariances: {name: hd.cov.Custom}, for structures of your own that the formula calls.
         offset: A known part of the mean, as a column's name or an array.

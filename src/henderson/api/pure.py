@@ -162,7 +162,7 @@ def H(design: Design, theta: ArrayLike) -> Array:
     p, width = widths(design)
     check_size(width * max(width, n), "The dense H")
     W, errors = np.hstack([design.X, design.Z.toarray()]), ResidualCovariance.of(design.residual, n)
-    if design.residual.block is None:
+    if design.residual.block is None and design.residual.known_covariances is None:
         products = W.T / errors.variances(values[design.residual_theta]) @ W
     else:
         products = W.T @ jnp.linalg.solve(errors.dense(values[design.residual_theta]), W)

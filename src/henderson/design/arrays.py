@@ -64,7 +64,9 @@ class Term:
 
 @dataclass(frozen=True, eq=False)
 class Residual:
-    """R = W^-½ R₀ W^-½ + diag(known), with W = diag(weights); `weights` and `known` never come together.
+    """R = W^-½ R₀ W^-½ + K, with W = diag(weights); `weights` and a known K never come together.
+
+    K has the diagonal `known` (n,), and off it any `known_covariances`, (n, n). Its blocks need not be R₀'s.
 
     R₀ is block-diagonal: `structure` at the `positions` (n, dims) of the rows that share a `block` (n,).
     Without blocks it is σ²I. Without a structure it is 0, and R is known.
@@ -82,6 +84,15 @@ class Residual:
     group: str = ""
     subjects: int = 0
     pooled_over: str = ""
+    known_covariances: sparse.csr_array | None = None
+
+    @property
+    def known_matrix(self) -> sparse.csr_array | None:
+        """K, (n, n), if anything is known."""
+        if self.known is None:
+            return None
+        diagonal = sparse.diags_array(self.known, format="csr")
+        return diagonal if self.known_covariances is None else diagonal + self.known_covariances
 
 
 @dataclass(frozen=True, eq=False)

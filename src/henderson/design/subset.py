@@ -27,6 +27,7 @@ def on_rows(design: Design, rows: np.ndarray) -> Design:
     residual, kept = design.residual, design.kept.copy()
     kept[design.kept] = rows
     block = None if residual.block is None else np.unique(residual.block[rows], return_inverse=True)[1]
+    between = None if residual.known_covariances is None else residual.known_covariances[rows][:, rows]
     return replace(
         design,
         y=design.y[rows],
@@ -39,6 +40,7 @@ def on_rows(design: Design, rows: np.ndarray) -> Design:
             positions=own(residual.positions),
             weights=own(residual.weights),
             known=own(residual.known),
+            known_covariances=between if between is not None and between.nnz else None,
         ),
         kept=kept,
         index=design.index[rows],

@@ -63,6 +63,9 @@ def _two_copies(system: System) -> Design:
         terms.append(paired)
     one = design.residual
     residual = Residual(None, one.axes, None, *map(_twice, (one.positions, one.weights, one.known)))
+    if one.known_covariances is not None:
+        between = sparse.kron(one.known_covariances, sparse.eye_array(2), format="csr")
+        residual = replace(residual, known_covariances=between)
     if one.structure is not None:
         block = np.arange(len(design.y)) if one.block is None else one.block
         residual = replace(residual, structure=_Paired(one.structure), block=_twice(block))

@@ -11,6 +11,7 @@ from henderson.cov.catalogue import catalogue
 from henderson.errors import InputError
 from henderson.formula.coding import CodedDesign, Coding, total_offset
 from henderson.formula.columns import learn_columns
+from henderson.formula.known import KnownVariance
 from henderson.formula.lookalikes import warn_of_lookalikes
 from henderson.formula.parse import leaves, parse_formula, parse_residual
 from henderson.formula.residual import drop_weightless, learn_residual
@@ -34,8 +35,8 @@ def from_formula(
     """The model on the rows that are complete in every column that it uses.
 
     `data` is a pandas, polars or Arrow frame, a dict of columns or a path. `weights`, `offset` and
-    `known_variance` are column names or arrays. Known variances replace σ²I, unless `residual` is given:
-    `residual="nugget"` is σ²I itself.
+    `known_variance` are column names or arrays, and the last may be a matrix. Known variances replace σ²I,
+    unless `residual` is given: `residual="nugget"` is σ²I itself.
     """
     if not isinstance(formula, str):
         raise InputError(
@@ -51,21 +52,25 @@ def from_formula(
     response = [] if model.response is None else [model.response]
     atoms = [*response, *(atom for term in model.fixed for atom in term), *model.offsets]
     atoms += [atom for random in (*model.random, errors) if random for atom in random.atoms]
-    arguments = {"weights": weights, "offset": offset, "known_variance": known_variance}
-    rows = Rows(Table(data), atoms, arguments)
+    table = Table(data)
+    known = KnownVariance.of(known_variance, len(table.index))
+    arguments = {"weights": weights, "offset": offset, "known_variance": known.variances}
+    rows = Rows(table, atoms, arguments)
     drop_weightless(rows)
     rows.require_any()
 
     y = rows.numbers(rows.column(response[0]), "The response") if response else np.zeros(rows.count)
     fixed, X = learn_columns(model.fixed, rows, "X")
     terms = learn_terms(model.random, rows, families, kernels)
-    R, dimensions = learn_residual(errors, rows, families)
+    R, dimensions = learn_residual(errors, rows, families, known.matrix)
     warn_of_lookalikes(atoms, rows)
     sources = {k: v if isinstance(v, str) else None for k, v in arguments.items() if v is not None}
     coding = Coding(fixed, model.offsets, terms, dimensions, sources, rows.expressions, rows.columns)
     called = {
         part.family for random in (*model.random, errors) if random for part in leaves(random.structure)
     }
+    if known.matrix is not None:
+        arguments["known_variance"] = known.matrix
     customs = {name: custom for name, custom in (covariances or {}).items() if name in called}
     return CodedDesign(
         response=response[0].name if response else "",

@@ -14,8 +14,9 @@ from henderson.cov.linear import Identity
 from henderson.design import limits
 from henderson.design.arrays import Design, Term
 from henderson.errors import InputError
+from henderson.formula.known import KnownVariance
 from henderson.formula.residual import drop_weightless, learn_residual
-from henderson.formula.rows import Rows
+from henderson.formula.rows import Rows, real_array
 from henderson.formula.table import Table
 from henderson.formula.terms import banded_rows, spread
 
@@ -40,12 +41,13 @@ def from_matrices(
     fixed = _dense("X", X, n)
     random = {name: _sparse(name, Z, n) for name, Z in given.items()}
 
-    table = _rows_table(n, {"y": y, "X": X, **given}, [weights, offset, known_variance])
+    known = KnownVariance.of(known_variance, n)
+    table = _rows_table(n, {"y": y, "X": X, **given}, [weights, offset, known.variances])
     # A row's sum of magnitudes is NaN or infinite just where one of its entries is.
     arguments = {"y": response[:, 0], "X": np.abs(fixed).sum(axis=1)}
     arguments |= {name: abs(Z) @ np.ones(Z.shape[1]) for name, Z in random.items()}
     rows = Rows(
-        table, (), arguments | {"weights": weights, "offset": offset, "known_variance": known_variance}
+        table, (), arguments | {"weights": weights, "offset": offset, "known_variance": known.variances}
     )
     drop_weightless(rows)
     rows.require_any()
@@ -60,7 +62,7 @@ def from_matrices(
         terms=tuple(
             _term(str(k), Z[kept], _labels(k, given[k], range(Z.shape[1]))) for k, Z in random.items()
         ),
-        residual=learn_residual(None, rows, {})[0],
+        residual=learn_residual(None, rows, {}, known.matrix)[0],
         kept=kept,
         index=rows.index,
     )
@@ -91,28 +93,16 @@ def _check_shape(name: str, shape: tuple[int, ...], n: int | None) -> None:
         raise InputError(f"{name} must be a matrix{rows}, but its shape is {shape}.")
 
 
-def _numbers(name: str, values: Any) -> np.ndarray:
-    try:
-        if np.iscomplexobj(values):
-            raise TypeError("they are complex")
-        if isinstance(values, pd.Series | pd.DataFrame):
-            values = values.to_numpy(dtype=float, na_value=np.nan)
-        array: np.ndarray = np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must hold real numbers: {error}.") from None
-    return np.asarray(array[:, None] if array.ndim == 1 else array)
-
-
 def _dense(name: str, values: Any, n: int | None) -> np.ndarray:
     if len(shape := getattr(values, "shape", ())) == 2:
         limits.check_matrix(name, *shape)
-    array = _numbers(name, values.toarray() if sparse.issparse(values) else values)
+    array = real_array(name, values.toarray() if sparse.issparse(values) else values)
     _check_shape(name, array.shape, n)
     return array
 
 
 def _sparse(name: str, values: Any, n: int) -> sparse.csr_array:
-    values = values if sparse.issparse(values) else _numbers(name, values)
+    values = values if sparse.issparse(values) else real_array(name, values)
     _check_shape(name, values.shape, n)
     if not values.shape[1] or values.dtype.kind == "c":
         raise InputError(f"{name} must have at least one column, of real numbers.")

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 import numpy as np
+from scipy import sparse
 
 from henderson.cov.catalogue import Family
 from henderson.cov.linear import Identity
@@ -12,6 +13,7 @@ from henderson.design import limits
 from henderson.design.arrays import Residual
 from henderson.errors import InputError
 from henderson.formula.dimensions import Dimension, place_label
+from henderson.formula.known import known_covariances
 from henderson.formula.parse import NUGGET, Combination, Part, Random, leaves
 from henderson.formula.positions import Placement, distinct_places, is_diagonal, lay_out
 from henderson.formula.rows import Rows
@@ -26,9 +28,12 @@ def drop_weightless(rows: Rows) -> None:
 
 
 def learn_residual(
-    written: Random | None, rows: Rows, families: Mapping[str, Family]
+    written: Random | None, rows: Rows, families: Mapping[str, Family], matrix: sparse.csr_array | None
 ) -> tuple[Residual, tuple[Dimension, ...]]:
-    """The residual, and the dimensions that give the position of a new row."""
+    """The residual, and the dimensions that give the position of a new row.
+
+    If the known variances are the diagonal of a `matrix`, that is over all rows given.
+    """
     weights, known = rows.argument("weights"), rows.argument("known_variance")
     if known is not None:
         if weights is not None:
@@ -38,9 +43,11 @@ def learn_residual(
             rows.refuse(
                 known == 0, "With no residual beside it a known variance must be positive, but it is 0"
             )
-            return Residual(None, known=known), ()
+    between = None if matrix is None else known_covariances(matrix, rows, alone=written is None)
+    if written is None and known is not None:
+        return Residual(None, known=known, known_covariances=between), ()
     if written is None or written.structure == NUGGET:
-        return Residual(Identity(1), weights=weights, known=known), ()
+        return Residual(Identity(1), weights=weights, known=known, known_covariances=between), ()
 
     independent = is_diagonal(written.structure)
     block, subjects = rows.factor(written.group)
@@ -68,6 +75,7 @@ def learn_residual(
         group=_name(written.group),
         subjects=len(subjects),
         pooled_over=_pooled_over(written),
+        known_covariances=between,
     )
     return residual, placement.dimensions
 

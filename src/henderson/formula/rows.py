@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from henderson.design import limits
 from henderson.design.labels import compound_levels
@@ -166,6 +167,19 @@ class Rows:
             return factors[0]
         codes, example = combine([codes for codes, _ in factors])
         return codes, compound_levels([(part[example], levels) for part, levels in factors])
+
+
+def real_array(name: str, values: ArrayLike) -> np.ndarray:
+    """A dense argument as float64 with two axes, and NaN for what is missing or masked."""
+    try:
+        if np.iscomplexobj(values):
+            raise TypeError("they are complex")
+        if isinstance(values, pd.Series | pd.DataFrame):
+            values = values.to_numpy(dtype=float, na_value=np.nan)
+        array: np.ndarray = np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must hold real numbers: {error}.") from None
+    return np.asarray(array[:, None] if array.ndim == 1 else array)
 
 
 def combine(codes: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from pandas.api.extensions import ExtensionArray
+from scipy import sparse
 
 from henderson.cov.custom import Custom
 from henderson.formula.rows import Rows
@@ -27,13 +28,14 @@ def vector_of(values: pd.Series | pd.Index) -> Vector:
 class Source:
     """The `columns` that the model reads, on all the rows of `index`, in memory of their own.
 
-    `arguments` has those of weights, offset and known_variance that were given: a column's name, or a number
-    for each row. `covariances` has those that the model calls. Its kernels are with its terms.
+    `arguments` has those of weights, offset and known_variance that were given: a column's name, a number
+    for each row, or the known matrix. `covariances` has those that the model calls. Its kernels are with its
+    terms.
     """
 
     index: pd.Index
     columns: dict[str, Vector]
-    arguments: dict[str, str | np.ndarray]
+    arguments: dict[str, str | np.ndarray | sparse.csr_array]
     covariances: dict[str, Custom]
 
     @classmethod
@@ -57,8 +59,8 @@ class Source:
         return pd.DataFrame(columns, copy=False).set_axis(self.index)
 
 
-def _own(argument: str | ArrayLike) -> str | np.ndarray:
-    if isinstance(argument, str):
+def _own(argument: str | ArrayLike) -> str | np.ndarray | sparse.csr_array:
+    if isinstance(argument, str | sparse.csr_array):
         return argument
     series = argument if isinstance(argument, pd.Series) else pd.Series(np.asanyarray(argument))
     return series.to_numpy(dtype=float, na_value=np.nan, copy=True)

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from henderson.mme.layout import Blocks, Data, Entries, Layout
+from henderson.mme.layout import Blocks, Data, Entries, Layout, Numbers
 from henderson.runtime.contract import contract
 from henderson.runtime.linalg import (
     block_diagonal,
@@ -35,6 +35,22 @@ from henderson.runtime.linalg import (
 
 # A variance inflation factor of the base beyond this leaves later steps fewer than five digits.
 LARGEST_INFLATION = 1e11
+
+
+class KnownBlocks(NamedTuple):
+    """The blocks of the whole R are `factor` ∘ R + `added`, each (t, t, L), for the R that θ gives.
+
+    Beside a structure, `added` is known, and `factor` is 0 between the structure's own blocks where known
+    covariances join several. A wholly known R has its variances as weights, and its correlations as `factor`.
+    """
+
+    factor: Numbers | None
+    added: Numbers | None
+
+    def around(self, R: Array) -> Array:
+        """The blocks of the whole R, (t, t, L)."""
+        R = R if self.factor is None else R * self.factor
+        return R if self.added is None else R + self.added
 
 
 class Absorption(NamedTuple):
@@ -162,15 +178,15 @@ def _base(layout: Layout, data: Data, R: Array, G: Array | None) -> tuple[Absorp
     assert base is not None
     eye, present = identity(len(base.present)), base.present[:, None]
     gain = spread = None
-    diagonal = 1 - present + (0 if base.known is None else base.known[:, None])
+    R = R if base.known is None else base.known.around(R)
 
     def errors(a: Array, pattern: Array | None = None) -> Array:
         """R a, where a row of padding has a variance of 1."""
         mask = take(present, pattern)
-        known = take(diagonal, pattern) * a
+        padding = (1 - mask) * a
         if layout.blocked:
-            return known + mask * times(take(R, pattern), mask * a)
-        return known + contract(",tql->tql", R, mask * a)
+            return padding + mask * times(take(R, pattern), mask * a)
+        return padding + contract(",tql->tql", R, mask * a)
 
     def covariance(a: Array) -> Array:
         if G is None:
@@ -178,7 +194,7 @@ def _base(layout: Layout, data: Data, R: Array, G: Array | None) -> tuple[Absorp
         Z = take(base.Z, base.pattern)
         return errors(a, base.pattern) + times(Z, times(G, times(transpose(Z), a)))
 
-    V = eye * diagonal + R * (present * base.present if layout.blocked else eye * present)
+    V = eye * (1 - present) + R * (present * base.present if layout.blocked else eye * present)
     if G is not None:
         GZ = times(G, transpose(base.Z))
         V = V + times(base.Z, GZ)

@@ -96,7 +96,7 @@ class Base(NamedTuple):
 
     `columns` (t, m, L) lacks the crossed terms if they are in `entries`. `present` (t, P) tells rows from
     padding. `Z` (t, d, P) belongs to the first tier; a blocked R has `positions` (1 or P, t, dims) and
-    `known` (t, P). `moments` (t, t, m, m, P) are the columns' cross-products by pattern.
+    any `KnownBlocks`. `moments` (t, t, m, m, P) are the columns' cross-products by pattern.
     """
 
     columns: Numbers
@@ -148,7 +148,6 @@ class OwnData(NamedTuple):
     columns: Numbers | None = None
     present: Numbers | None = None
     Z: Numbers | None = None
-    known: Numbers | None = None
     value: Numbers | None = None
 
     def put_into(self, data: Data) -> Data:

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from henderson.design.arrays import Residual
 from henderson.design.limits import check_size
+from henderson.mme.absorption import KnownBlocks
 from henderson.mme.prepare.standardize import level_columns
 
 # A column depends on earlier ones if they leave less than this share of its length.
@@ -39,7 +40,7 @@ class Grouping:
     Z: np.ndarray | None = None
     rotation: np.ndarray | None = None
     positions: np.ndarray | None = None
-    known: np.ndarray | None = None
+    known: KnownBlocks | None = None
     alike: bool = True
 
 
@@ -135,6 +136,27 @@ def _slots(positions: np.ndarray, block: np.ndarray, sizes: np.ndarray) -> tuple
     return slot, at
 
 
+def _known_blocks(
+    residual: Residual, slot: np.ndarray, block: np.ndarray, shape: tuple[int, int]
+) -> KnownBlocks | None:
+    """What is known of R, for rows that each have a `slot` in a `block`. `shape` is (t, L)."""
+    if (matrix := residual.known_matrix) is None:
+        return None
+    entries = matrix.tocoo()
+    known = np.zeros((shape[0], *shape))
+    place = slot[entries.row], slot[entries.col], block[entries.row]
+    if residual.structure is None:
+        deviations = np.sqrt(matrix.diagonal())
+        known[place] = entries.data / deviations[entries.row] / deviations[entries.col]
+        return KnownBlocks(known, None)
+    known[place] = entries.data
+    if residual.known_covariances is None:
+        return KnownBlocks(None, known)
+    owner = np.full(shape, -1)
+    owner[slot, block] = np.arange(len(block)) if residual.block is None else residual.block
+    return KnownBlocks((owner[:, None] == owner).astype(float), known)
+
+
 def by_blocks(residual: Residual, block: np.ndarray, levels: int) -> Grouping:
     """Lay the rows of each block side by side."""
     n, sizes = len(block), np.bincount(block, minlength=levels)
@@ -142,7 +164,7 @@ def by_blocks(residual: Residual, block: np.ndarray, levels: int) -> Grouping:
     slot, at = _slots(np.zeros((n, 1)) if residual.positions is None else residual.positions, block, sizes)
     shape = (at.shape[1], levels)
     Q = sparse.csr_array((np.ones(n), slot * levels + block, np.arange(n + 1)), shape=(n, shape[0] * levels))
-    known = None if residual.known is None else (Q.T @ residual.known).reshape(shape)
+    known = _known_blocks(residual, slot, block, shape)
     return Grouping(Q, (Q.T @ np.ones(n)).reshape(shape) > 0, positions=at, known=known)
 
 

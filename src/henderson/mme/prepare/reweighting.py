@@ -190,7 +190,6 @@ class Reweighting:
             columns=np.concatenate([random, dense[:, :, :-1]], axis=2),
             present=(scale > 0).astype(float),
             Z=None if base.Z is None else base.Z * scale[:, :, None],
-            known=None if base.known is None else base.known * (scale > 0),
             value=None if base.entries is None else base.entries.value * scale[:, :, base.entries.level],
             **shared,
         )

@@ -133,6 +133,8 @@ def _probes(design: Design, thetas: np.ndarray) -> dict[str, Probe]:
     U, residual = _vectors(len(design.y)), design.residual
     vectors = {"y": design.y, "X": design.X, "offset": design.offset, "known_variance": residual.known}
     probes = {name: _linear(U, values) for name, values in vectors.items() if values is not None}
+    if (between := residual.known_covariances) is not None:
+        probes["known covariance"] = Probe(U.T @ (between @ U), np.abs(U).T @ (abs(between) @ np.abs(U)))
     for i, (name, structure, _, own) in enumerate(design.components):
         if i < len(design.terms):
             share = _of_term(design.terms[i], thetas[:, own], U)

@@ -23,6 +23,7 @@ from henderson.report.archive.container import Json, ZipReader, ZipWriter, known
 from henderson.report.archive.vectors import read_index, read_vector, write_index, write_vector
 
 ARGUMENTS = ("weights", "offset", "known_variance")
+SPARSE_PARTS = ("data", "indices", "indptr")
 
 
 class FormulaRecipe(NamedTuple):
@@ -54,7 +55,7 @@ class MatrixRecipe(NamedTuple):
     X: np.ndarray
     fixed_names: Sequence[str]
     terms: dict[str, tuple[sparse.csr_array, pd.Index]]
-    arguments: Mapping[str, np.ndarray | None]
+    arguments: Mapping[str, np.ndarray | sparse.csr_array | None]
 
     def design(self) -> Design:
         """By the ordinary route."""
@@ -69,7 +70,9 @@ class MatrixRecipe(NamedTuple):
 def matrix_recipe(design: Design) -> MatrixRecipe:
     """That of a model of matrices."""
     terms = {term.name: (term.Z, term.levels) for term in design.terms}
-    given = design.residual.weights, design.offset, design.residual.known
+    residual = design.residual
+    known_variance = residual.known if residual.known_covariances is None else residual.known_matrix
+    given = residual.weights, design.offset, known_variance
     arguments = dict(zip(ARGUMENTS, given, strict=True))
     return MatrixRecipe(
         design.response, design.index, design.y, design.X, design.fixed_names, terms, arguments
@@ -119,13 +122,36 @@ def read_model(reader: ZipReader, section: Json, covariances: Mapping[str, Custo
     return remake(_read_matrices(reader, section), kept, reader.name)
 
 
+def _write_sparse(writer: ZipWriter, stem: str, matrix: sparse.csr_array) -> Json:
+    return {part: writer.array(f"{stem}/{part}", getattr(matrix, part)) for part in SPARSE_PARTS}
+
+
+def _read_sparse(reader: ZipReader, entry: Json, shape: tuple[int, int]) -> sparse.csr_array:
+    values = reader.floats(entry["data"], None)
+    indices = reader.array(entry["indices"], "i", values.shape)
+    matrix = sparse.csr_array((values, indices, reader.array(entry["indptr"], "i", (shape[0] + 1,))), shape)
+    # SciPy's compiled loops trust their indices.
+    matrix.check_format(full_check=True)
+    return matrix
+
+
+def _write_argument(writer: ZipWriter, name: str, given: str | np.ndarray | sparse.csr_array) -> Json:
+    if isinstance(given, str):
+        return {"column": given}
+    if sparse.issparse(given):
+        return {"matrix": _write_sparse(writer, f"model/{name}", given)}
+    return {"values": writer.array(f"model/{name}", given)}
+
+
+def _read_numbers(reader: ZipReader, entry: Json, n: int) -> np.ndarray | sparse.csr_array:
+    """An argument that is no column's name."""
+    if "matrix" in known(entry, "values", "matrix"):
+        return _read_sparse(reader, known(entry["matrix"], *SPARSE_PARTS), (n, n))
+    return reader.floats(entry["values"], n)
+
+
 def _write_formula(writer: ZipWriter, design: CodedDesign) -> Json:
-    source, arguments = design.source, {}
-    for name, given in source.arguments.items():
-        if isinstance(given, str):
-            arguments[name] = {"column": given}
-        else:
-            arguments[name] = {"values": writer.array(f"model/{name}", given)}
+    source = design.source
     return {
         "formula": design.formula,
         "residual": design.residual_formula,
@@ -134,7 +160,7 @@ def _write_formula(writer: ZipWriter, design: CodedDesign) -> Json:
             name: write_vector(writer, f"model/data/{i}", values)
             for i, (name, values) in enumerate(source.columns.items())
         },
-        "arguments": arguments,
+        "arguments": {name: _write_argument(writer, name, given) for name, given in source.arguments.items()},
         "kernels": {
             term.name: _write_kernel(writer, f"model/kernels/{i}", term)
             for i, term in enumerate(design.terms)
@@ -162,8 +188,8 @@ def _read_formula(reader: ZipReader, section: Json, covariances: Mapping[str, Cu
     columns = {name: read_vector(reader, entry, len(index)) for name, entry in section["data"].items()}
     arguments = {}
     for name, entry in known(section["arguments"], *ARGUMENTS).items():
-        named = "column" in known(entry, "column", "values")
-        arguments[name] = entry["column"] if named else reader.floats(entry["values"], len(index))
+        named = "column" in known(entry, "column", "values", "matrix")
+        arguments[name] = entry["column"] if named else _read_numbers(reader, entry, len(index))
     kernels = {name: _read_kernel(reader, entry) for name, entry in section["kernels"].items()}
     source = Source(index, columns, arguments, customs)
     return FormulaRecipe(section["formula"], section["residual"], source, kernels)
@@ -182,10 +208,7 @@ def _write_matrices(writer: ZipWriter, recipe: MatrixRecipe) -> Json:
         stem = f"model/Z/{i}"
         terms[name] = {
             "levels": write_index(writer, f"{stem}/levels", levels),
-            **{
-                part: writer.array(f"{stem}/{part}", getattr(Z, part))
-                for part in ("data", "indices", "indptr")
-            },
+            **_write_sparse(writer, stem, Z),
         }
     return {
         "response": recipe.response,
@@ -195,7 +218,7 @@ def _write_matrices(writer: ZipWriter, recipe: MatrixRecipe) -> Json:
         "columns": list(recipe.fixed_names),
         "Z": terms,
         "arguments": {
-            name: {"values": writer.array(f"model/{name}", given)}
+            name: _write_argument(writer, name, given)
             for name, given in recipe.arguments.items()
             if given is not None
         },
@@ -207,17 +230,10 @@ def _read_matrices(reader: ZipReader, section: Json) -> MatrixRecipe:
     y, names = reader.floats(section["y"], None), section["columns"]
     n, terms = len(y), {}
     for name, entry in section["Z"].items():
-        levels = read_index(reader, known(entry, "levels", "data", "indices", "indptr")["levels"])
-        values = reader.floats(entry["data"], None)
-        indices = reader.array(entry["indices"], "i", values.shape)
-        Z = sparse.csr_array(
-            (values, indices, reader.array(entry["indptr"], "i", (n + 1,))), (n, len(levels))
-        )
-        # SciPy's compiled loops trust their indices.
-        Z.check_format(full_check=True)
-        terms[name] = Z, levels
+        levels = read_index(reader, known(entry, "levels", *SPARSE_PARTS)["levels"])
+        terms[name] = _read_sparse(reader, entry, (n, len(levels))), levels
     arguments = {
-        name: reader.floats(known(entry, "values")["values"], n)
+        name: _read_numbers(reader, entry, n)
         for name, entry in known(section["arguments"], *ARGUMENTS).items()
     }
     index, X = read_index(reader, section["index"], n), reader.floats(section["X"], n, len(names))

@@ -90,16 +90,17 @@ def test_the_stepwise_rules_follow_their_definitions(values):
 @given(st.floats(0, 9), st.sampled_from([2, 3, 10, 200]), st.floats(0, 9) | st.just(np.inf))
 def test_the_studentized_range_is_scipys(q, k, log_df):
     df = np.exp([log_df])
-    tail = np.exp(studentized_range.log_tail(np.array([q]), k, df))
+    law = studentized_range.of_means(k)
+    tail = np.exp(law.log_tail(np.array([q / np.sqrt(2)]), df))
     assert_allclose(tail, stats.studentized_range.sf(q, k, df), rtol=1e-6, atol=1e-10)
-    assert_allclose(np.exp(studentized_range.log_tail(studentized_range.quantile(0.99, k, df), k, df)), 0.01)
+    assert_allclose(np.exp(law.log_tail(law.quantile(0.99, df), df)), 0.01)
 
 
 @pytest.mark.parametrize("df", [0.6, 1, 7.5, 400])
 def test_the_range_of_two_is_a_t_far_into_the_tail(df):
     t = np.array([0.01, 2, 30, 1e3])
     expected = np.log(2) + stats.t.logsf(t, df)
-    found = studentized_range.log_tail(np.sqrt(2) * t, 2, np.full(4, df))
+    found = studentized_range.of_means(2).log_tail(t, np.full(4, df))
     assert_allclose(found[expected > -600], expected[expected > -600], rtol=0, atol=1e-6)
 
 

@@ -1,15 +1,18 @@
-"""The reference grid: every level of each factor, with the covariates at their means."""
+"""The reference grid: every level of each factor, with the covariates at their means; and its weights."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
+from henderson.analysis.random_part import RandomPart, random_columns
+from henderson.checks import one_of
 from henderson.design import Design, limits
 from henderson.design.labels import locate
 from henderson.errors import InputError, listing, suggestion
@@ -17,44 +20,76 @@ from henderson.formula import syntax
 from henderson.formula.coding import Coding, formula_coding
 from henderson.formula.rows import combine
 
+Values = TypeVar("Values", np.ndarray, sparse.csr_array)
+
+WEIGHTS = ("equal", "proportional")
 # How far rounding can take the weights of one mean from a sum of 1.
 _WEIGHT_SLACK = 1e-9
 
 
-class Margins(NamedTuple):
-    """The means of the `cells`, a frame of m rows, are `K` b + `offset`."""
+class Averaging(NamedTuple):
+    """Points of the grid, with the axes that do not matter at their first values, and how they make means.
 
-    cells: pd.DataFrame
-    K: np.ndarray
-    offset: np.ndarray
+    The free axes are not among the `columns`: they have the codes of their `classes`. Each mean is the row
+    of `sums` that `wanted` gives it.
+    """
+
+    columns: pd.DataFrame
+    classes: dict[str, np.ndarray]
+    sums: sparse.csr_array
+    wanted: np.ndarray
+
+    def of(self, values: Values) -> Values:
+        """The means (m, ·) of the values (points, ·)."""
+        return (self.sums @ values)[self.wanted]
 
 
 class Grid:
     """The `values` along each axis. `at` replaces some, and the means will be those of the `named` ones.
 
-    An axis is a column that X or an offset reads. A factor made in the formula, such as C(x > 2), follows
-    its columns; but if nothing else reads them, or if it is named, it is a `free` axis with its own labels.
+    An axis is a column that X, an offset or a term of the `random_part` reads. A factor made in the formula,
+    such as C(x > 2), follows its columns; but if nothing else reads them, or if it is named, it is a `free`
+    axis with its own labels.
 
     A factor that occurs only together with other factors, as b does in a/b, is nested in those `parents`:
     it runs over the levels that the data have within them.
+
+    The `counted` axes are weighted by their rows in the data, and the others equally.
     """
 
-    def __init__(self, design: Design, named: Sequence[str], at: Mapping[str, Any] | None) -> None:
+    def __init__(
+        self,
+        design: Design,
+        named: Sequence[str],
+        at: Mapping[str, object] | None,
+        weights: str = "equal",
+        random: bool | Sequence[str] | None = None,
+    ) -> None:
         if not isinstance(at, Mapping | None):
             raise InputError("at must map columns to values, such as {'age': 10}.")
         self.design = design
         self.coding = coding = formula_coding(design, "A marginal mean")
         self.offset_sources = _offset_sources(coding)
-        self.given = {_known(coding, name): values for name, values in (at or {}).items()}
-        self.named = [self._stand_in(_known(coding, name)) for name in named]
+        self.given = {known_name(coding, name): values for name, values in (at or {}).items()}
+        self.named = [self._stand_in(known_name(coding, name)) for name in named]
         self.free = [name for name in coding.fixed.variables if self._is_free(name)]
-        self.factors = coding.factors | {name: _classes(coding, name) for name in self.free}
-        self.values = {name: _default(coding, name) for name in (*self.offset_sources, *coding.covariates)}
+        fixed = {*coding.fixed.variables, *coding.factors, *coding.covariates, *self.offset_sources}
+        self.random_part = part = RandomPart(coding, [*self.named, *self.given], fixed, random)
+        self.factors = coding.factors | {name: _classes(coding, name) for name in self.free} | part.factors
+        self.values = {name: _at_mean(coding, name) for name in self.offset_sources}
+        self.values |= {name: _default(coding, name) for name in (*coding.covariates, *part.covariates)}
         self.values |= self.factors
+        indicators = {name for name, values in self.values.items() if len(values) > 1} - self.given.keys()
+        proportional = one_of("weights", weights, WEIGHTS) == "proportional"
+        self.counted = {*self.factors, *indicators} if proportional else set()
         for name, given in self.given.items():
             self._restrict(name, given)
-        self.parents = self._nesting()
-        self.axes = [self._term_axes(term.variables) for term in coding.fixed_terms]
+        self.parents = self._nesting() | part.parents
+
+    @property
+    def ordered(self) -> set[str]:
+        """The factors whose order the user has stated."""
+        return {*self.given, *(name for name, column in self.coding.columns.items() if column.ordered)}
 
     def _only_reader(self, column: str) -> str | None:
         """The variable that alone reads a column, if there is one."""
@@ -88,8 +123,8 @@ class Grid:
         """The axis of a name: for a factor that relabels or merges the levels of a column, that column."""
         return name if name in self.values else self.coding.fixed.variables[name].sources[0]
 
-    def _restrict(self, name: str, given: Any) -> None:
-        values = pd.Index(list(given) if pd.api.types.is_list_like(given) else [given]).unique()
+    def _restrict(self, name: str, given: object) -> None:
+        values = pd.Index(_listed(given)).unique()
         if not len(values):
             raise InputError(f"at gives no value for {name!r}.")
         axis = self.axis(name)
@@ -111,22 +146,24 @@ class Grid:
         if not len(self.values[axis]):
             raise InputError(f"at leaves no level of {axis!r}.")
 
-    def relabelled(self, margins: Margins, names: list[str]) -> Margins:
-        """The means of `names`, from those of their axes. Levels that a factor merges get equal weights."""
-        cells, K, offset = margins
-        if list(cells.columns) == names:
-            return margins
-        factors = {}
+    def merging(self, cells: pd.DataFrame, names: list[str]) -> tuple[pd.DataFrame, sparse.csr_array]:
+        """The cells of `names`, from those of their axes, and the weights of the old cells in the new."""
+        factors, weights = {}, np.ones(len(cells))
         for name in names:
             labels = pd.Index(cells[self.axis(name)])
             if name in self.values:
                 factors[name] = locate(labels, self.values[name]), self.values[name]
             else:
                 factors[name] = self._classes_at(name, labels), _classes(self.coding, name)
+        for axis in self.counted.intersection(cells.columns).difference(names):
+            counts = self._counts([axis], self._rows_within(names))
+            weights *= counts[locate(pd.Index(cells[axis]), self.values[axis])]
         mean, example = combine([codes for codes, _ in factors.values()])
-        merged = pd.DataFrame(np.column_stack([K, offset])).groupby(mean).mean().to_numpy()
+        totals = np.bincount(mean, weights)
+        if not totals.all():
+            raise InputError(f"The levels in at leave a level of {listing(names)} with no rows to weigh by.")
         frame = pd.DataFrame({name: levels[codes[example]] for name, (codes, levels) in factors.items()})
-        return Margins(frame, merged[:, :-1], merged[:, -1])
+        return frame, sparse.csr_array((weights / totals[mean], (mean, np.arange(len(cells)))))
 
     def _classes_at(self, name: str, labels: pd.Index) -> np.ndarray:
         """For a factor made of one column's levels, the code that it has at each of those `labels`."""
@@ -155,95 +192,83 @@ class Grid:
             for axis, others in together.items()
         }
 
-    def _term_axes(self, names: Sequence[str]) -> list[str]:
-        """The axes that some variables vary along, and the parents that weight them."""
-        variables = self.coding.fixed.variables
-        own = [axis for name in names for axis in ([name] if name in self.free else variables[name].sources)]
-        return self._with_parents(own)
+    def with_parents(self, axes: Sequence[str]) -> list[str]:
+        """Some axes, and the parents that weight them."""
+        parents = [parent for axis in axes for parent in self.parents.get(axis, [])]
+        return list(dict.fromkeys([*axes, *parents]))
 
-    def _with_parents(self, axes: Sequence[str]) -> list[str]:
-        return list(
-            dict.fromkeys([*axes, *(parent for axis in axes for parent in self.parents.get(axis, []))])
-        )
-
-    def _points(self, names: Sequence[str], fixed: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
-        """The grid over some columns, as positions (m, names) in `values`, and its weights given `fixed`."""
-        shape = [len(self.values[name]) for name in names]
-        limits.check_matrix("the grid of means", math.prod(shape), len(self.design.fixed_names))
+    def points(self, axes: Sequence[str], named: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+        """The grid over some axes, as places (m, axes) in `values`, and its weights given the `named`."""
+        shape = [len(self.values[axis]) for axis in axes]
+        limits.check_size(math.prod(shape) * len(shape), "The grid of means")
         points = np.indices(shape).reshape(len(shape), math.prod(shape)).T
-        weights = np.ones(len(points))
-        for name in names:
-            family = [*self.parents.get(name, []), name]
-            if len(family) > 1 and set(family) <= set(names):
-                share = self._observed(family)
-                if name not in fixed:
+        weights, rows = np.ones(len(points)), self._rows_within(named)
+
+        def at_points(table: np.ndarray, over: list[str]) -> np.ndarray:
+            return table[tuple(points[:, axes.index(axis)] for axis in over)]
+
+        jointly = []
+        for axis in axes:
+            family, averaged = [*self.parents.get(axis, []), axis], axis not in named
+            counted = averaged and axis in self.counted
+            if len(family) > 1:
+                share = self._counts(family, rows) if counted else np.sign(self._counts(family, slice(None)))
+                if averaged:
                     share = share / np.maximum(share.sum(axis=-1, keepdims=True), 1)
-                weights *= share[tuple(points[:, names.index(member)] for member in family)]
-            elif name not in fixed:
-                weights /= len(self.values[name])
+                weights *= at_points(share, family)
+            elif counted:
+                jointly.append(axis)
+            elif averaged:
+                weights /= len(self.values[axis])
+        if jointly:
+            counts = self._counts(jointly, rows)
+            if not counts.any():
+                raise InputError("No row of the data has the levels in at, so there is nothing to weigh by.")
+            weights *= at_points(counts / counts.sum(), jointly)
         return points[weights > 0], weights[weights > 0]
 
-    def _observed(self, names: list[str]) -> np.ndarray:
-        """1 for the combinations of these factors that the data have."""
-        places = np.array([self._places(name) for name in names])
-        observed = np.zeros([len(self.values[name]) for name in names])
-        observed[tuple(places[:, (places >= 0).all(axis=0)])] = 1
-        return observed
+    def _rows_within(self, named: Sequence[str]) -> np.ndarray:
+        """The rows (n,) that count: those at the levels that `at` keeps of what is averaged over."""
+        rows = np.ones(len(self.design.y), bool)
+        for axis in self.counted.intersection(map(self.axis, self.given)).difference(named):
+            rows &= self._places(axis) >= 0
+        return rows
 
-    def _places(self, name: str) -> np.ndarray:
-        """The place of each row of the fit along a factor's axis, or -1."""
-        codes = (
-            self.coding.fitted_classes(name) if name in self.free else self.coding.columns[name].factor()[0]
-        )
-        return locate(self.factors[name], self.values[name])[codes]
+    def _counts(self, axes: list[str], rows: np.ndarray | slice) -> np.ndarray:
+        """How many of the `rows` have each combination of these axes."""
+        places = np.array([self._places(axis)[rows] for axis in axes])
+        counts = np.zeros([len(self.values[axis]) for axis in axes])
+        np.add.at(counts, tuple(places[:, (places >= 0).all(axis=0)]), 1)
+        return counts
 
-    def margins(self, names: list[str]) -> Margins:
-        """The means for each combination of `names`, the last fastest, with equal weights on the rest.
+    def _places(self, axis: str) -> np.ndarray:
+        """The place of each row of the fit along an axis of levels, or -1."""
+        if axis in self.free:
+            codes, levels = self.coding.fitted_classes(axis), self.factors[axis]
+        else:
+            codes, levels = self.coding.columns[axis].factor()
+        return locate(levels, self.values[axis])[codes]
 
-        Each term is averaged over its own columns alone, so the whole grid is never formed. The offset
-        enters at its mean; that of the formula is evaluated on the grid if one of its columns is named.
-        """
-        cells = self._points(names, names)[0]
-        K, offset = np.zeros((len(cells), len(self.design.fixed_names))), np.zeros((len(cells), 1))
-        evaluated = not {*names, *map(self.axis, self.given)}.isdisjoint(self.offset_sources)
-        targets = [*(term.columns for term in self.coding.fixed_terms), None]
-        for sources, columns in zip(
-            [*self.axes, self._with_parents(self.offset_sources)], targets, strict=True
-        ):
-            if columns is None and not evaluated:
-                continue
-            points, weights = self._points(sources, names)
-            X, offsets = self._encode(sources, points)
-            shared = [name for name in sources if name in names]
-            shape = [len(self.values[name]) for name in shared]
-            strides = np.cumprod([1, *shape])
-            key = points[:, [sources.index(name) for name in shared]] @ strides[:-1]
-            values = offsets[:, None] if columns is None else X[:, columns]
-            sums, total = np.zeros((strides[-1], values.shape[1])), np.bincount(key, weights, strides[-1])
-            np.add.at(sums, key, values * weights[:, None])
-            wanted = cells[:, [names.index(name) for name in shared]] @ strides[:-1]
-            if np.any(total[wanted] < 1 - _WEIGHT_SLACK):
-                raise InputError(
-                    f"The levels in at leave a level of {listing(sources)} with nothing nested in it."
-                )
-            (offset if columns is None else K[:, columns])[:] = sums[wanted]
-        frame = pd.DataFrame({name: self.values[name][cells[:, i]] for i, name in enumerate(names)})
-        return Margins(frame, K, offset[:, 0] + self._mean_offset(less_formula=evaluated))
-
-    def _encode(self, names: list[str], points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """X and the formula's offset at some points, with the other columns at their first values."""
+    def averaging(self, axes: list[str], named: list[str], cells: np.ndarray) -> Averaging:
+        """How what varies along `axes` alone is averaged, for each of the `cells` (m, named)."""
+        axes = self.with_parents(axes)
+        points, weights = self.points(axes, named)
+        shared = [axis for axis in axes if axis in named]
+        strides = np.cumprod([1, *(len(self.values[axis]) for axis in shared)])
+        key = points[:, [axes.index(axis) for axis in shared]] @ strides[:-1]
+        wanted = cells[:, [named.index(axis) for axis in shared]] @ strides[:-1]
+        sums = sparse.csr_array((weights, (key, np.arange(len(key)))), shape=(strides[-1], len(key)))
+        if np.any(sums.sum(axis=1)[wanted] < 1 - _WEIGHT_SLACK):
+            raise InputError(f"The levels in at leave a level of {listing(axes)} with nothing nested in it.")
         first = np.zeros(len(points), int)
-        places = {name: points[:, names.index(name)] if name in names else first for name in self.values}
-        columns = {name: self.values[name][at] for name, at in places.items() if name not in self.free}
-        classes = {name: locate(self.values[name], self.factors[name])[places[name]] for name in self.free}
-        X, offset = self.coding.fixed_part(pd.DataFrame(columns), classes)
-        return X, np.zeros(len(points)) if offset is None else offset
+        places = {axis: points[:, axes.index(axis)] if axis in axes else first for axis in self.values}
+        columns = {axis: self.values[axis][at] for axis, at in places.items() if axis not in self.free}
+        classes = {axis: locate(self.values[axis], self.factors[axis])[places[axis]] for axis in self.free}
+        return Averaging(pd.DataFrame(columns), classes, sums, wanted)
 
-    def _mean_offset(self, less_formula: bool) -> float:
-        if self.design.offset is None:
-            return 0.0
-        part = self.coding.fitted_offset() if less_formula else None
-        return float(np.mean(self.design.offset - (0 if part is None else part)))
+
+def _listed(given: object) -> list[object]:
+    return list(given) if isinstance(given, Iterable) and pd.api.types.is_list_like(given) else [given]
 
 
 def _offset_sources(coding: Coding) -> list[str]:
@@ -266,10 +291,10 @@ def _factor_behind(coding: Coding, name: str) -> str | None:
     return variable.sources[0]
 
 
-def _known(coding: Coding, name: object) -> str:
-    """A column of the fixed part, or a factor made in the formula. `C(dose)` is the column dose."""
+def known_name(coding: Coding, name: object) -> str:
+    """A column that the terms read, or a factor made in the formula. `C(dose)` is the column dose."""
     variables = coding.fixed.variables
-    columns = [*coding.factors, *coding.covariates, *_offset_sources(coding)]
+    columns = [*coding.factors, *coding.covariates, *_offset_sources(coding), *random_columns(coding)]
     if isinstance(name, str) and name not in columns:
         with suppress(InputError):
             name = name if name in variables else syntax.atom(name).name
@@ -279,7 +304,7 @@ def _known(coding: Coding, name: object) -> str:
     if not isinstance(name, str) or name not in made:
         names = list(dict.fromkeys([*columns, *made]))
         hint = suggestion(str(name), names) or f" It has {listing(names) or 'none'}."
-        raise InputError(f"The fixed part of the model has no variable {name!r}.{hint}")
+        raise InputError(f"The terms of the model have no variable {name!r}.{hint}")
     if (column := _factor_behind(coding, name)) is not None:
         own = _classes(coding, name)[coding.fitted_classes(name)]
         codes, levels = coding.columns[column].factor()
@@ -288,12 +313,14 @@ def _known(coding: Coding, name: object) -> str:
     return name
 
 
+def _at_mean(coding: Coding, name: str) -> pd.Index:
+    """A column's mean, or its levels if it holds labels."""
+    column = coding.columns[name]
+    return pd.Index([column.values.mean(dtype=float)]) if column.levels is None else column.factor()[1]
+
+
 def _default(coding: Coding, name: str) -> pd.Index:
     """A covariate's mean; or its two values, if it is an indicator in all but name."""
-    column = coding.columns[name]
-    if column.levels is not None:
-        return column.factor()[1]
-    ends = pd.Index([column.values.min(), column.values.max()]).unique()
-    if name in coding.covariates and np.isin(column.values, ends).all():
-        return ends
-    return pd.Index([column.values.mean(dtype=float)])
+    values = coding.columns[name].values
+    ends = pd.Index([values.min(), values.max()]).unique()
+    return ends if np.isin(values, ends).all() else _at_mean(coding, name)

@@ -1,4 +1,4 @@
-"""Estimated marginal means, and their pairwise differences."""
+"""Estimated marginal means, their slopes and their contrasts, and the table of any of them."""
 
 from __future__ import annotations
 
@@ -7,15 +7,21 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from henderson.analysis import multiplicity
-from henderson.analysis.grid import Grid, Margins
+from henderson.analysis import contrast_weights, multiplicity
+from henderson.analysis.contrast_weights import KINDS, Kind, name_of
+from henderson.analysis.grid import Grid
+from henderson.analysis.largest_t import LargestT
+from henderson.analysis.logarithm import Logarithm
+from henderson.analysis.margins import Margins, margins
 from henderson.checks import one_of
 from henderson.design import Design, limits
 from henderson.errors import InputError, NotEstimableError, listing, warn
 from henderson.formula.coding import formula_coding
 from henderson.formula.syntax import operands
 from henderson.inference.estimator import Estimator
+from henderson.inference.fitted import Fitted
 from henderson.inference.functions import Functions
 from henderson.inference.methods import Method
 from henderson.inference.wald import COLUMNS
@@ -23,8 +29,47 @@ from henderson.mme import FixedBasis
 
 Names = str | Sequence[str]
 
-# Relative: how far two averages of the same numbers can differ by the order of their sums.
-_ROUNDING = 1e-13
+FAMILIES = ("by", "all")
+# The joint law of a family takes its whole MSE matrix, and a factorization of that.
+MOST_JOINTLY = 2_000
+
+
+class Request(NamedTuple):
+    """Which means are wanted, in the words of `Fit.means`. With a `trend`, their slopes in that covariate."""
+
+    factor: Names | None
+    by: Names | None = None
+    at: Mapping[str, object] | None = None
+    weights: str = "equal"
+    random: bool | Sequence[str] | None = None
+    trend: str | None = None
+
+
+class Contrasts(NamedTuple):
+    """q `functions`. Comparisons have the `family` (q,) that each is adjusted in.
+
+    Where each family is all the differences of its means, `pairs` (q, m) marks the two means of each.
+    """
+
+    functions: Margins
+    family: np.ndarray | None = None
+    pairs: sparse.csr_array | None = None
+
+    @property
+    def K(self) -> np.ndarray:
+        """Their coefficients on b, (q, p)."""
+        return self.functions.K
+
+    @property
+    def index(self) -> pd.Index:
+        """The index of their table."""
+        rows = self.functions.rows
+        return pd.MultiIndex.from_frame(rows) if rows.shape[1] > 1 else pd.Index(rows.iloc[:, 0])
+
+    def among(self, chosen: np.ndarray) -> Functions:
+        """Those with these numbers, without their offsets."""
+        L = self.functions.L
+        return Functions(chosen, self.K[chosen], None if L is None else L[chosen])
 
 
 def _names(design: Design, given: Names | None) -> list[str]:
@@ -38,96 +83,111 @@ def _names(design: Design, given: Names | None) -> list[str]:
     return [] if given is None else list(given)
 
 
-def _margins(
-    design: Design, factor: Names, by: Names | None, at: Mapping[str, object] | None
-) -> tuple[Margins, list[str]]:
-    """The means, with the columns of `by` first; and those columns."""
-    asked = _names(design, by)
-    grid = Grid(design, asked + _names(design, factor), at)
+def _margins(design: Design, request: Request) -> tuple[Margins, Grid, list[str]]:
+    """The means, with the columns of `by` first; their grid; and those columns."""
+    asked = _names(design, request.by)
+    grid = Grid(design, asked + _names(design, request.factor), request.at, request.weights, request.random)
     groups, factors = grid.named[: len(asked)], grid.named[len(asked) :]
-    if not factors or len(set(grid.named)) < len(grid.named):
+    if len(set(grid.named)) < len(grid.named) or not (factors or request.trend):
         raise InputError("Name at least one factor, and none twice in factor and by.")
     own = [grid.axis(name) for name in grid.named]
     parents = dict.fromkeys(p for axis in own for p in grid.parents.get(axis, []) if p not in own)
-    names = [*groups, *parents, *factors]
-    axes = list(dict.fromkeys(map(grid.axis, names)))
-    return grid.relabelled(grid.margins(axes), names), groups
+    return margins(grid, [*groups, *parents, *factors], request.trend), grid, groups
 
 
-def _labels(cells: pd.DataFrame) -> list[str]:
-    return [":".join(map(str, cell)) for cell in cells.itertuples(index=False)]
+def marginal(design: Design, request: Request) -> Contrasts:
+    """The marginal means, or their slopes. A slope for no factor is labelled by its covariate."""
+    found = _margins(design, request)[0]
+    if found.rows.columns.empty:
+        found = found._replace(rows=pd.DataFrame({"trend": [request.trend]}))
+    return Contrasts(found)
 
 
-class Contrasts(NamedTuple):
-    """The q functions `K` b + `offset`, labelled by the frame `rows`.
+def _sets(cells: pd.DataFrame, groups: list[str]) -> list[np.ndarray]:
+    """The numbers of the cells in each level of the `groups`."""
+    if not groups:
+        return [np.arange(len(cells))]
+    level = cells.groupby(groups, sort=False, observed=True).ngroup().to_numpy()
+    return np.split(np.argsort(level, kind="stable"), np.cumsum(np.bincount(level))[:-1])
 
-    Differences have the two means of each in `pairs` (2, q), and the `family` (q,) that it is adjusted in.
-    """
 
-    rows: pd.DataFrame
-    K: np.ndarray
-    offset: np.ndarray
-    pairs: np.ndarray | None = None
-    family: np.ndarray | None = None
-
-    @property
-    def index(self) -> pd.Index:
-        """The index of their table."""
-        return (
-            pd.MultiIndex.from_frame(self.rows) if self.rows.shape[1] > 1 else pd.Index(self.rows.iloc[:, 0])
+def compared(
+    design: Design,
+    request: Request,
+    kind: Kind | Sequence[Kind],
+    control: object = None,
+    family: str = "by",
+    ratios: bool = False,
+) -> Contrasts:
+    """The contrasts of the means within each level of `by`. Those of `ratios` are labelled as such."""
+    one_of("family", family, FAMILIES)
+    found, grid, groups = _margins(design, request)
+    within, cells = found.rows[groups], found.rows.drop(columns=groups)
+    if cells.columns.empty:
+        raise InputError("Name at least one factor to compare the levels of.")
+    sets, labels, blocks = _sets(within, groups), [], []
+    for members in sets:
+        rows, matrix = contrast_weights.of_cells(cells.iloc[members], kind, control, "/" if ratios else "-")
+        blocks.append(matrix)
+        if len(rows):
+            labels.append(within.iloc[np.full(len(rows), members[0])].reset_index(drop=True).join(rows))
+    if not labels:
+        raise InputError(
+            f"There is only one mean of {request.factor!r} to compare. Give a covariate its values in at."
         )
+    contrast_weights.warn_of_order(cells, kind, grid.ordered)
+    weights = sparse.block_diag(blocks, format="csr")[:, np.argsort(np.concatenate(sets))]
+    functions = found.combined(pd.concat(labels, ignore_index=True), weights)
+    numbers = np.repeat(np.arange(len(blocks)), [block.shape[0] for block in blocks])
+    if family == "all" and len(labels) > 1:
+        return Contrasts(functions, np.zeros_like(numbers))
+    return Contrasts(functions, numbers, abs(weights) if name_of(kind) == "pairwise" else None)
+
+
+def _of_fixed_factors(contrasts: Contrasts) -> Contrasts:
+    if contrasts.functions.L is not None:
+        raise InputError("Many fits have no means of a random factor. Take those from a single fit.")
+    return contrasts
 
 
 def means(design: Design, factor: Names, by: Names | None, at: Mapping[str, object] | None) -> Contrasts:
-    """The marginal means."""
-    return Contrasts(*_margins(design, factor, by, at)[0])
+    """The marginal means, as many fits have them."""
+    return _of_fixed_factors(marginal(design, Request(factor, by, at)))
 
 
 def differences(
     design: Design, factor: Names, by: Names | None, at: Mapping[str, object] | None
 ) -> Contrasts:
-    """Each mean less each later one. Each level of `by` is a family of its own."""
-    (cells, K, offset), groups = _margins(design, factor, by, at)
-    family = (
-        cells.groupby(groups, sort=False, observed=True).ngroup().to_numpy()
-        if groups
-        else np.zeros(len(K), int)
-    )
-    sizes = np.bincount(family)
-    limits.check_matrix("the pairwise differences", int(np.sum(sizes * (sizes - 1) // 2)), K.shape[1])
-    first, second = np.hstack(
-        [np.flatnonzero(family == i)[np.array(np.triu_indices(size, 1))] for i, size in enumerate(sizes)]
-    )
-    if not len(first):
-        raise InputError(
-            f"There is only one mean of {factor!r} to compare. Give a covariate its values in at."
-        )
-    labels = _labels(cells.drop(columns=groups))
-    rows = cells[groups].iloc[first].reset_index(drop=True)
-    pairs = [f"{labels[i]} - {labels[j]}" for i, j in zip(first, second, strict=True)]
-    rows[":".join(cells.columns[len(groups) :])] = pairs
-    # What two means share must cancel exactly, or its rounding error would count as not estimable.
-    difference = np.where(np.isclose(K[first], K[second], rtol=_ROUNDING, atol=0), 0, K[first] - K[second])
-    return Contrasts(
-        rows, difference, offset[first] - offset[second], np.array([first, second]), family[first]
-    )
+    """Each of those means less each later one."""
+    return _of_fixed_factors(compared(design, Request(factor, by, at), "pairwise"))
 
 
 def check_estimable(basis: FixedBasis, contrasts: Contrasts) -> None:
     """Warn of those that the design does not determine, and refuse if that is all of them."""
-    estimable, rows = basis.estimable(contrasts.K), contrasts.rows
+    estimable, rows = basis.estimable(contrasts.K), contrasts.functions.rows
+    if estimable.all():
+        return
+    labels = [":".join(map(str, row)) for row in rows[~estimable].itertuples(index=False)]
     message = (
-        f"The data do not determine {listing(_labels(rows[~estimable]))} of {':'.join(rows.columns)}: "
+        f"The data do not determine {listing(labels)} of {':'.join(rows.columns)}: "
         "a cell that it averages over is empty, or a term is aliased."
     )
     if not estimable.any():
         raise NotEstimableError(message)
-    if not estimable.all():
-        warn(f"{message} Those rows are NaN.")
+    warn(f"{message} Those rows are NaN.")
 
 
-def check_adjustment(adjust: str | None) -> str:
-    """The name of an adjustment within a family."""
+def check_adjustment(adjust: str | None, kind: object = "pairwise") -> str:
+    """The name of an adjustment within a family of that kind. "auto" is the kind's usual one."""
+    name = name_of(kind)
+    if name is not None:
+        one_of("kind", name, KINDS)
+    if adjust == "auto":
+        return "none" if name is None else KINDS[name]
+    if adjust == "tukey" and name != "pairwise":
+        raise InputError(
+            'Tukey\'s adjustment is for all pairwise differences. For other contrasts take "mvt".'
+        )
     return one_of("adjust", "none" if adjust is None else adjust, multiplicity.ADJUSTMENTS)
 
 
@@ -140,28 +200,35 @@ def columns(
     chosen = np.flatnonzero(np.atleast_2d(estimable).any(axis=0))
     if not len(chosen):
         return table
-    found = estimator.table(
-        Functions(chosen, contrasts.K[chosen]), method, level, offset=contrasts.offset[chosen]
-    )
-    for name, values in found.items():
+    offset = contrasts.functions.offset[chosen]
+    for name, values in estimator.table(contrasts.among(chosen), method, level, offset=offset).items():
         table[name][..., chosen] = np.where(estimable[..., chosen], values, np.nan)
-    if contrasts.pairs is None or contrasts.family is None:
+    if contrasts.family is None or adjust == "none":
         return table
-    for family in np.unique(contrasts.family):
-        within = np.flatnonzero(contrasts.family == family)
-        _, mean = np.unique(contrasts.pairs[:, within], return_inverse=True)
-        compared = np.zeros((*estimable.shape[:-1], mean.max() + 1), bool)
-        for side in mean.reshape(2, -1):
-            np.logical_or.at(compared.T, side, estimable[..., within].T)
+    for family in np.unique(contrasts.family[chosen]):
+        within = chosen[contrasts.family[chosen] == family]
         part = {name: values[..., within] for name, values in table.items()}
-        for name, values in multiplicity.adjusted(part, adjust, compared.sum(axis=-1), level).items():
+        laws: list[LargestT | None] = []
+        if adjust == "tukey" and contrasts.pairs is not None:
+            laws = multiplicity.range_laws(contrasts.pairs[within], estimable[..., within])
+        elif adjust in multiplicity.SINGLE_STEP:
+            advice = 'Take adjust="holm", or fewer levels in at.'
+            limits.check("The size of a family for its joint law", len(within), MOST_JOINTLY, advice)
+            mse = estimator.mse(contrasts.among(within), method)
+            laws = multiplicity.joint_laws(mse, ~np.isnan(part["t"]))
+        for name, values in multiplicity.adjusted(part, adjust, laws, level).items():
             table[name][..., within] = values
     return table
 
 
 def table(
-    estimator: Estimator, contrasts: Contrasts, adjust: str, method: Method, level: float
+    fitted: Fitted, contrasts: Contrasts, adjust: str, ddf: str | None, level: float, logged: Logarithm | None
 ) -> pd.DataFrame:
-    """Their table in a single fit."""
-    check_estimable(estimator.system.fixed, contrasts)
-    return pd.DataFrame(columns(estimator, contrasts, adjust, method, level), index=contrasts.index)
+    """Their table in a single fit, with the logarithm undone if the response is `logged`."""
+    method = fitted.method(ddf)
+    if (widened := contrasts.functions.widened) is not None:
+        # Levels without records change neither V nor the estimate, but they have their place in the solution.
+        fitted = Fitted(fitted.problem.on(widened), fitted.estimates._replace(solution=None))
+    check_estimable(fitted.estimator.system.fixed, contrasts)
+    found = columns(fitted.estimator, contrasts, adjust, method, level)
+    return pd.DataFrame(found if logged is None else logged.undone(found), index=contrasts.index)

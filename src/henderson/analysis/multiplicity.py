@@ -1,17 +1,20 @@
-"""p-values and intervals that hold for a whole family at once: of differences, or of responses."""
+"""p-values and intervals that hold for a whole family at once: of contrasts, or of responses."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
-from henderson.analysis import studentized_range
+from henderson.analysis import dunnett, studentized_range
+from henderson.analysis.largest_t import LargestT
 from henderson.checks import one_of
 from henderson.inference.wald import MOST_T_DF
 
-ADJUSTMENTS = ("tukey", "holm", "bonferroni", "none")
+# These refer each |t| to the law of the largest. "dunnett" and "mvt" are two names for one.
+SINGLE_STEP = ("tukey", "dunnett", "mvt")
+ADJUSTMENTS = (*SINGLE_STEP, "holm", "bonferroni", "none")
 ACROSS = ("bh", "holm")
 
 
@@ -36,34 +39,66 @@ def across_responses(p: np.ndarray, across: str) -> np.ndarray:
     return np.moveaxis(_stepwise(np.moveaxis(p, 0, -1), one_of("across", across, ACROSS)), -1, 0)
 
 
-def _tukey(t: np.ndarray, df: np.ndarray, means: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
-    """The p-values and critical values of |t|, from the studentized range of so many `means` for each."""
+def range_laws(pairs: sparse.csr_array, tested: np.ndarray) -> list[LargestT | None]:
+    """For each response, Tukey's law of the means that its `tested` (..., q) differences compare.
+
+    `pairs` (q, means) marks the two means of each difference.
+    """
+    counts = np.count_nonzero(np.atleast_2d(tested) @ pairs, axis=-1).tolist()
+    laws = {k: studentized_range.of_means(k) if k > 2 else None for k in set(counts)}
+    return [laws[k] for k in counts]
+
+
+def joint_laws(mse: np.ndarray, tested: np.ndarray) -> list[LargestT | None]:
+    """For each response, the law of its `tested` (..., q) functions, from their `mse` (..., q, q)."""
+    q = tested.shape[-1]
+    laws: list[LargestT | None] = []
+    for whole, own in zip(mse.reshape(-1, q, q), tested.reshape(-1, q), strict=True):
+        matrix = whole[np.ix_(own, own)]
+        # At a zero variance an MSE can be 0. That function counts as independent, which is the safe side.
+        deviations = np.sqrt(np.where(np.diagonal(matrix) > 0, np.diagonal(matrix), np.inf))
+        correlation = matrix / np.outer(deviations, deviations)
+        np.fill_diagonal(correlation, 1)
+        laws.append(dunnett.of_correlation(correlation) if own.any() else None)
+    return laws
+
+
+def _single_step(
+    t: np.ndarray, df: np.ndarray, laws: Sequence[LargestT | None], level: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The p-values and critical values (..., q) of |t|, from the law of the largest in each response."""
     p, critical = np.where(np.isinf(t), 0, np.nan), np.full(t.shape, np.nan)
-    for k in np.unique(means[~np.isnan(t)]).tolist():
-        family = (means == k) & ~np.isnan(t)
-        critical[family] = studentized_range.quantile(level, k, df[family]) / np.sqrt(2)
+    numbers = {law: number for number, law in enumerate(dict.fromkeys(laws))}
+    own = np.reshape([numbers[law] for law in laws], (*t.shape[:-1], 1))
+    for law, number in numbers.items():
+        family = (own == number) & ~np.isnan(t)
+        if law is None or not family.any():
+            continue
+        critical[family] = law.quantile(level, df[family])
         if (finite := family & np.isfinite(t)).any():
-            p[finite] = np.exp(studentized_range.log_tail(np.sqrt(2) * np.abs(t[finite]), k, df[finite]))
+            p[finite] = np.exp(law.log_tail(np.abs(t[finite]), df[finite]))
     return p, critical
 
 
 def adjusted(
-    table: Mapping[str, np.ndarray], adjust: str, means: np.ndarray | int, level: float
+    table: Mapping[str, np.ndarray], adjust: str, laws: Sequence[LargestT | None], level: float
 ) -> dict[str, np.ndarray]:
-    """The columns (..., q) of differences between so many `means` (...,), with p, lower and upper adjusted.
+    """The columns (..., q) of a family, with p, lower and upper adjusted.
 
-    A difference that is NaN is not in the family. Holm's method has no intervals of its own, so it gets
-    Bonferroni's.
+    A row that is NaN is not in the family. For the adjustments that need it, `laws` has that of the largest
+    |t| for each response, or None where it has no family. Holm's method has no intervals of its own, so it
+    gets Bonferroni's.
     """
-    estimate, t, df, p, upper = (np.asarray(table[name]) for name in ("estimate", "t", "df", "p", "upper"))
+    estimate, t, df, p = (np.asarray(table[name]) for name in ("estimate", "t", "df", "p"))
     if adjust == "none":
         return dict(table)
     tests = np.sum(~np.isnan(estimate), axis=-1, keepdims=True)
-    if adjust == "tukey":
-        stepped, critical = _tukey(t, df, np.broadcast_to(np.expand_dims(means, -1), t.shape), level)
+    if adjust in SINGLE_STEP:
+        stepped, critical = _single_step(t, df, laws, level)
     else:
         critical = _t_quantile((1 - level) / np.maximum(tests, 1), df)
         stepped = _stepwise(p, "holm") if adjust == "holm" else np.minimum(p * tests, 1)
-    half = (upper - estimate) * critical / _t_quantile(1 - level, df)
-    changed = {"p": stepped, "lower": estimate - half, "upper": estimate + half}
+    stretch = critical / _t_quantile(1 - level, df)
+    ends = {end: estimate + (np.asarray(table[end]) - estimate) * stretch for end in ("lower", "upper")}
+    changed = {"p": stepped, **ends}
     return {**table, **{name: np.where(tests > 1, values, table[name]) for name, values in changed.items()}}

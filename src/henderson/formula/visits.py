@@ -87,6 +87,11 @@ def _even(times: np.ndarray) -> bool:
     return bool(np.allclose(steps, steps[:1], rtol=STEP_TOLERANCE, atol=0))
 
 
+def times_of(labels: pd.Index) -> np.ndarray | None:
+    """Where the labels lie in time, or on any other scale; None if they do not show it."""
+    return _times(_undotted(labels))
+
+
 def _times(labels: pd.Index) -> np.ndarray | None:
     """A distinct number for each label: itself, or the one thing that differs between V2 and V10."""
     if labels.dtype.kind in "fiub":

@@ -13,7 +13,7 @@ from henderson.runtime.concrete import needs_values
 
 
 class Predictions(OneResult[ModelType]):
-    """The methods of `Fit` for that."""
+    """`Fit.predict`: the EBLUP of rows, kriged where they are at new places or have correlated errors."""
 
     @needs_values
     def predict(
@@ -25,18 +25,24 @@ class Predictions(OneResult[ModelType]):
         random: bool | Sequence[str] = True,
         interval: str = "mean",
         new_levels: bool = False,
+        conditional: bool = False,
     ) -> pd.DataFrame:
         """Predict x'b + z'u, with any offset, for each row.
+
+        A spatial or serial term is kriged at places and times where the fit has no effect.
 
         Args:
             data: The rows, in any form that `hd.fit` takes; by default those of the fit.
             ddf: The small-sample method; see the class.
             level: The level of the intervals.
             random: All random terms, none, or those named.
-            interval: "mean", or "observation" to add the variance of a new error, independent of the
-                fitted ones.
+            interval: "mean", or "observation" to add the variance of a new error. That is independent of
+                the fitted errors unless `conditional`.
             new_levels: Whether a level that the fit has not seen is allowed. It gets u = 0 and its prior
                 variance.
+            conditional: Whether to predict the row's error too, from the fitted errors that `residual=`
+                correlates it with: those of the subject's other visits, or of the neighbouring plots. The
+                "mean" then leaves out only a nugget and a known variance.
 
         Returns:
             The table of the predictions, indexed as `data` is. A row with a missing value gets NaN.
@@ -47,5 +53,6 @@ class Predictions(OneResult[ModelType]):
             0     450.3  16.5
         """
         observation = one_of("interval", interval, ("mean", "observation")) == "observation"
+        forecast = predict.Forecast(random, observation, new_levels, conditional)
         estimator, method = self._fitted.estimator, self._fitted.method(ddf)
-        return predict.predict(estimator, data, random, observation, new_levels, method, level)
+        return predict.predict(estimator, data, forecast, method, level)

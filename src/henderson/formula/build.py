@@ -14,6 +14,7 @@ from henderson.formula.columns import learn_columns
 from henderson.formula.known import KnownVariance
 from henderson.formula.lookalikes import warn_of_lookalikes
 from henderson.formula.parse import leaves, parse_formula, parse_residual
+from henderson.formula.positions import is_diagonal
 from henderson.formula.residual import drop_weightless, learn_residual
 from henderson.formula.rows import Rows
 from henderson.formula.source import Source
@@ -65,7 +66,8 @@ def from_formula(
     R, dimensions = learn_residual(errors, rows, families, known.matrix)
     warn_of_lookalikes(atoms, rows)
     sources = {k: v if isinstance(v, str) else None for k, v in arguments.items() if v is not None}
-    coding = Coding(fixed, model.offsets, terms, dimensions, sources, rows.expressions, rows.columns)
+    blocks = None if errors is None or is_diagonal(errors.structure) else errors.group
+    coding = Coding(fixed, model.offsets, terms, dimensions, sources, rows.expressions, rows.columns, blocks)
     called = {
         part.family for random in (*model.random, errors) if random for part in leaves(random.structure)
     }

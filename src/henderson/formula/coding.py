@@ -19,7 +19,7 @@ from henderson.formula.dimensions import Dimension, place_label
 from henderson.formula.positions import distinct_places
 from henderson.formula.rows import Rows
 from henderson.formula.source import Source
-from henderson.formula.syntax import Atom
+from henderson.formula.syntax import Atom, Interaction
 from henderson.formula.table import Column, Table
 from henderson.formula.terms import TermCoding, banded_rows
 
@@ -42,10 +42,23 @@ class NewLevels:
 
 
 @dataclass(frozen=True, eq=False)
+class NewPlaces:
+    """The m `rows` that are at a fitted `level` (m,) of the term number `term`, but at `positions`
+    (m, dims) where that has no effect.
+    """
+
+    term: int
+    rows: np.ndarray
+    level: np.ndarray
+    positions: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
 class NewRows:
     """`index` labels all the rows given, and `complete` marks the n that the other arrays are about.
 
-    `X` is (n, p) and `Z` is (n, r), over the fitted u. Z is 0 at a new level and for a term left out.
+    `X` is (n, p) and `Z` is (n, r), over the fitted u. Z is 0 at a new level or place, and for a term
+    left out.
     """
 
     X: np.ndarray
@@ -54,6 +67,7 @@ class NewRows:
     index: pd.Index
     complete: np.ndarray
     new_levels: tuple[NewLevels, ...]
+    new_places: tuple[NewPlaces, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,13 +75,14 @@ class ResidualRows:
     """For all m rows given: a new observation has the variance R₀(position) / weight + known.
 
     `positions` is (m, dims). A field is None where the fit's is. Rows that are not `complete` hold
-    harmless fillers.
+    harmless fillers. Where the errors are to be predicted, each has its `block` of the fit, or −1.
     """
 
     positions: np.ndarray | None
     weights: np.ndarray | None
     known: np.ndarray | None
     complete: np.ndarray
+    block: np.ndarray | None = None
 
 
 def total_offset(rows: Rows, atoms: Iterable[Atom]) -> np.ndarray | None:
@@ -85,6 +100,7 @@ class Coding:
 
     `arguments` maps each of weights, offset and known_variance that was given to its column, or to None if
     it was an array. `columns` holds the columns that the formula and the residual read, on the rows kept.
+    Errors are correlated within the levels of `correlated_within`; it is None if they are independent.
     """
 
     fixed: Columns
@@ -94,6 +110,7 @@ class Coding:
     arguments: dict[str, str | None]
     expressions: dict[str, Expression]
     columns: dict[str, Column]
+    correlated_within: Interaction | None = None
 
     @property
     def fixed_terms(self) -> tuple[FixedTerm, ...]:
@@ -108,11 +125,11 @@ class Coding:
     def fitted_values(self, name: str) -> np.ndarray:
         """A variable of X on the rows of the fit: the codes of a factor, (n,), or else its values, (n, k)."""
         variable = self.fixed.variables[name]
-        return variable.read(self._fitted_rows([variable.atom]))
+        return variable.read(self.fitted_rows([variable.atom]))
 
     def fitted_offset(self) -> np.ndarray | None:
         """The sum of the formula's offsets on the rows of the fit, (n,)."""
-        return total_offset(self._fitted_rows(self.offsets), self.offsets)
+        return total_offset(self.fitted_rows(self.offsets), self.offsets)
 
     def fitted_classes(self, name: str) -> np.ndarray:
         """For a factor or a truth value of X, the place of each row of the fit among its classes, (n,)."""
@@ -154,17 +171,24 @@ class Coding:
         The variables in `classes` are not evaluated: each is set to its classes with those codes, (m,).
         """
         evaluated = {name: v for name, v in self.fixed.variables.items() if name not in classes}
-        rows = self._rows(points, [*(variable.atom for variable in evaluated.values()), *self.offsets], {})
+        rows = self.read(points, [*(variable.atom for variable in evaluated.values()), *self.offsets], {})
         values = {name: variable.read(rows) for name, variable in evaluated.items()}
         for name, codes in classes.items():
             values[name] = codes[:, None].astype(float) if self.fixed.variables[name].truth else codes
         return self.fixed.assemble(values, rows), total_offset(rows, self.offsets)
 
     def encode(
-        self, data: Any, *, terms: bool | Sequence[str] = True, new_levels: bool = False, offset: Any = None
+        self,
+        data: Any,
+        *,
+        terms: bool | Sequence[str] = True,
+        new_levels: bool = False,
+        new_places: bool = False,
+        offset: Any = None,
     ) -> NewRows:
         """New rows, with all random `terms`, none, or those named. Only their columns are needed.
 
+        `new_levels` and `new_places` are errors unless the caller allows them, and so accounts for them.
         `offset` takes the place of the fit's argument, and is needed if that was an array.
         """
         chosen = chosen_terms([coded.term.name for coded in self.random], terms)
@@ -172,23 +196,30 @@ class Coding:
         for coded in (self.random[i] for i in chosen):
             atoms += coded.columns.atoms if coded.columns else [a for d in coded.dimensions for a in d.atoms]
             atoms += coded.group
-        rows = self._rows(data, atoms, {"offset": offset})
-        blocks, unseen = [sparse.csr_array((rows.count, 0))], []
+        rows = self.read(data, atoms, {"offset": offset})
+        blocks = [sparse.csr_array((rows.count, 0))]
+        levels: tuple[NewLevels, ...] = ()
+        places: tuple[NewPlaces, ...] = ()
         for i, coded in enumerate(self.random):
             if i in chosen and rows.count:
-                Z, new = _encode_term(i, coded, rows, new_levels)
+                Z, unseen, elsewhere = _encode_term(i, coded, rows, new_levels)
+                if not new_places:
+                    _refuse_places(coded, elsewhere)
                 blocks.append(Z if coded.term.present is None else Z[:, coded.term.effects])
-                unseen += [new] if len(new.rows) else []
+                levels += (unseen,) if len(unseen.rows) else ()
+                places += (elsewhere,) if len(elsewhere.rows) else ()
             else:
                 blocks.append(sparse.csr_array((rows.count, len(coded.term.effects))))
         total = total_offset(rows, self.offsets) if rows.count else None
         Z = sparse.hstack(blocks, format="csr")
-        return NewRows(self.fixed.matrix(rows), Z, total, rows.table.index, rows.kept, tuple(unseen))
+        return NewRows(self.fixed.matrix(rows), Z, total, rows.table.index, rows.kept, levels, places)
 
-    def residual_rows(self, data: Any, *, weights: Any = None, known_variance: Any = None) -> ResidualRows:
-        """What the variance of a new observation depends on. The arguments are as `offset` in `encode`."""
+    def residual_rows(self, data: Any, *, with_known: bool = True) -> ResidualRows:
+        """What the variance of a new observation depends on, with or without its known variance."""
         atoms = [atom for dimension in self.residual for atom in dimension.atoms]
-        rows = self._rows(data, atoms, {"weights": weights, "known_variance": known_variance})
+        rows = self.read(
+            data, atoms, dict.fromkeys(["weights", "known_variance"] if with_known else ["weights"])
+        )
         weights, known = rows.argument("weights"), rows.argument("known_variance")
         if weights is not None:
             rows.refuse(weights < 0, "The weight is negative")
@@ -207,10 +238,12 @@ class Coding:
         weights, known = rows.argument("weights"), rows.argument("known_variance")
         return ResidualRows(filled(positions, 0.0), filled(weights, 1.0), filled(known, 0.0), rows.kept)
 
-    def _fitted_rows(self, atoms: Iterable[Atom]) -> Rows:
+    def fitted_rows(self, atoms: Iterable[Atom]) -> Rows:
+        """The rows of the fit, for some of its atoms."""
         return Rows(Table(self.frame), atoms, None, self.expressions)
 
-    def _rows(self, data: Any, atoms: list[Atom], given: dict[str, Any]) -> Rows:
+    def read(self, data: Any, atoms: Sequence[Atom], given: dict[str, Any]) -> Rows:
+        """New rows, for some atoms and arguments. One that is `given` as None is the fit's column."""
         arguments = {}
         for name, value in given.items():
             arguments[name] = self.arguments.get(name) if value is None else value
@@ -251,7 +284,7 @@ def formula_coding(design: Design, what: str) -> Coding:
 
 def _encode_term(
     number: int, coded: TermCoding, rows: Rows, allowed: bool
-) -> tuple[sparse.csr_array, NewLevels]:
+) -> tuple[sparse.csr_array, NewLevels, NewPlaces]:
     term = coded.term
     L, d = term.shape
     codes, labels = rows.factor(coded.group)
@@ -265,18 +298,33 @@ def _encode_term(
     level, new = np.maximum(places[codes], 0), np.flatnonzero(~seen)
     if coded.columns:
         values, first, positions = coded.columns.matrix(rows), level * d, term.positions
+        at = np.empty((rows.count, 0))
     else:
         at = np.column_stack([dimension.read(rows) for dimension in coded.dimensions])
         values, positions = np.ones((rows.count, 1)), at[new, None]
         first = np.zeros(rows.count, np.intp)
         first[seen] = _effects_at(coded, level[seen], at[seen])
-    Z = banded_rows(values * seen[:, None], first, L * d)
+    elsewhere = np.flatnonzero(first < 0)
+    Z = banded_rows(values * (seen & (first >= 0))[:, None], np.maximum(first, 0), L * d)
     Z.eliminate_zeros()
-    return Z, NewLevels(number, new, values[new], positions)
+    return (
+        Z,
+        NewLevels(number, new, values[new], positions),
+        NewPlaces(number, elsewhere, level[elsewhere], at[elsewhere]),
+    )
+
+
+def _refuse_places(coded: TermCoding, new: NewPlaces) -> None:
+    if len(new.rows):
+        term, place = coded.term, place_label(coded.dimensions, new.positions[0])
+        raise InputError(
+            f"{term.name}[{term.levels[new.level[0]]}] has no effect at {place}. Only predict() goes beyond "
+            "the places of the fit."
+        )
 
 
 def _effects_at(coded: TermCoding, level: np.ndarray, at: np.ndarray) -> np.ndarray:
-    """The column of Z for each level and place."""
+    """The column of Z for each level and place, or −1."""
     term = coded.term
     d = term.shape[1]
     own = term.present is not None
@@ -287,11 +335,4 @@ def _effects_at(coded: TermCoding, level: np.ndarray, at: np.ndarray) -> np.ndar
     effect = np.full(len(example), -1)
     effect[codes[: len(effects)]] = effects
     found = effect[codes[len(effects) :]]
-    if (found < 0).any():
-        row = found.argmin()
-        place = place_label(coded.dimensions, at[row])
-        raise InputError(
-            f"{term.name}[{term.levels[level[row]]}] has no effect at {place}: "
-            "only the places of the fit can be predicted. Leave this term out of the prediction."
-        )
-    return found if own else level * d + found
+    return found if own else np.where(found < 0, -1, level * d + found)

@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from henderson.cov.base import Axis, Structure
 from henderson.cov.catalogue import Family
@@ -16,9 +15,9 @@ from henderson.cov.scales import reduced
 from henderson.design import limits
 from henderson.errors import InputError
 from henderson.formula.dimensions import Dimension
+from henderson.formula.lags import Lags
 from henderson.formula.parse import NUGGET, Combination, Part, leaves
 from henderson.formula.rows import Rows, combine
-from henderson.formula.syntax import Interaction
 from henderson.formula.table import renumber
 from henderson.formula.visits import learn_visits
 
@@ -136,7 +135,7 @@ def _part(written: Part, rows: Rows, block: np.ndarray, families: Mapping[str, F
         return placement
     codes, levels = rows.factor(written.by)
     limits.check("The number of strata", len(levels), limits.PARAMETERS)
-    strata = _indexed(placement.structure, written.by, codes, levels)
+    strata = _indexed(placement.structure, Dimension(written.by, levels), codes)
     return _side_by_side(Stratified(placement.structure, len(levels)), [placement, strata])
 
 
@@ -153,9 +152,9 @@ def _side_by_side(structure: Structure, parts: list[Placement]) -> Placement:
     return Placement(structure, axes, dimensions, positions, any(part.allows_repeats for part in parts))
 
 
-def _indexed(structure: Structure, atoms: Interaction, codes: np.ndarray, levels: pd.Index) -> Placement:
-    dimension = Dimension(atoms, levels)
-    axis = Axis(tuple(map(str, levels)), name=dimension.name)
+def _indexed(structure: Structure, dimension: Dimension, codes: np.ndarray) -> Placement:
+    assert dimension.levels is not None
+    axis = Axis(tuple(map(str, dimension.levels)), name=dimension.name)
     return Placement(structure, (axis,), (dimension,), codes.astype(float)[:, None])
 
 
@@ -168,7 +167,12 @@ def _over_levels(part: Part, rows: Rows, block: np.ndarray, family: Family) -> P
     codes, levels = learn_visits(part.columns[0], rows, family)
     limits.check(f"The number of levels in {family.name}()", len(levels), limits.BLOCK_SIZE)
     sample = np.arange(len(levels), dtype=float)[:, None]
-    return _indexed(family.build(len(levels), sample, **dict(part.options)), part.columns[0], codes, levels)
+    (atoms,), options = part.columns, dict(part.options)
+    structure = family.build(len(levels), sample, **options)
+    if not family.lags or structure != family.build(len(levels) + 1, None, **options):
+        return _indexed(structure, Dimension(atoms, levels), codes)
+    column = rows.column(atoms[0])
+    return _indexed(structure, Lags(atoms, levels, planned=column.levels if column.ordered else None), codes)
 
 
 def _over_coordinates(part: Part, rows: Rows, block: np.ndarray, family: Family) -> Placement:

@@ -85,8 +85,49 @@ def _evenly_spaced(moments: np.ndarray) -> bool:
         return True
     calendar = pd.DatetimeIndex(moments)
     months = np.diff(12 * calendar.year + calendar.month)
-    same_day = calendar.day == np.minimum(calendar.day.max(), calendar.days_in_month)
+    same_day = _on_day(calendar, max(calendar.day))
     return bool(months[0] > 0 and (months == months[0]).all() and same_day.all())
+
+
+def date_lags(name: str, labels: pd.Index, visits: pd.Index) -> np.ndarray | None:
+    """The steps from the first of the `visits` to each label, or NaN. None unless the visits are dates."""
+    fitted = dates.read_dates(name, visits)
+    if fitted is None:
+        return None
+    known, further = fitted.timestamps(), dates.read_further_dates(name, labels, fitted.orders)
+    lags = np.full(len(labels), np.nan)
+    if further is None or not _evenly_spaced(known.to_numpy()):
+        return lags
+    last = len(known) - 1
+    by_clock = np.round((further - known[0]) / ((known[-1] - known[0]) / last)).to_numpy()
+    lags = np.where(_at_equal_steps(known, further, by_clock), by_clock, lags)
+    months, further_months = (12 * each.year.to_numpy() + each.month.to_numpy() for each in (known, further))
+    step, day = months[1] - months[0], max(known.day)
+    if step > 0 and (np.diff(months) == step).all() and _on_day(known, day).all():
+        by_months, left = np.divmod(further_months - months[0], step)
+        lags = np.where(
+            (left == 0) & _on_day(further, day, or_later=known.is_month_end.all()), by_months, lags
+        )
+    return lags
+
+
+def _at_equal_steps(known: pd.DatetimeIndex, further: pd.DatetimeIndex, lags: np.ndarray) -> np.ndarray:
+    """Whether each of the `further` moments is that many steps on, by the clock or in whole days."""
+    known_days, further_days = ((each - known[0]).to_numpy() / _DAY for each in (known, further))
+    step = known_days[-1] / (len(known) - 1)
+    days, drift = round(step), _CLOCK_CHANGE / _DAY * (1 + STEP_TOLERANCE)
+    if days and np.allclose(known_days, days * np.arange(len(known)), rtol=0, atol=drift):
+        in_days = np.isclose(further_days, days * lags, rtol=0, atol=drift)
+    else:
+        in_days = np.zeros(len(further), bool)
+    even = np.allclose(np.diff(known_days), step, rtol=STEP_TOLERANCE, atol=0)
+    return in_days | (even & np.isclose(further_days / step, lags, rtol=STEP_TOLERANCE, atol=STEP_TOLERANCE))
+
+
+def _on_day(calendar: pd.DatetimeIndex, day: int, or_later: bool | np.bool_ = False) -> np.ndarray:
+    """Whether each date is on that day of its month, or on the last of a shorter one."""
+    wanted = np.minimum(day, calendar.days_in_month)
+    return np.asarray(calendar.day >= wanted if or_later else calendar.day == wanted)
 
 
 def read_days(column: Column, rows: Rows, orders: dates.Orders) -> np.ndarray:

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from henderson.cov.catalogue import Family, catalogue
-from henderson.design.labels import locate
+from henderson.design.labels import locate, recast
 from henderson.errors import InputError, listing, warn
 from henderson.formula.rows import Rows
 from henderson.formula.syntax import Interaction
-from henderson.formula.timeline import STEP_TOLERANCE, learn_dates, recorded_labels, schedule
+from henderson.formula.timeline import STEP_TOLERANCE, date_lags, learn_dates, recorded_labels, schedule
 
 # A hyphen is a sign in "Day -7", but not in "V-2".
 _NUMBER = re.compile(r"((?:(?<!\S)-)?[0-9]+(?:\.[0-9]+)?)")
@@ -56,6 +56,19 @@ def learn_visits(atoms: Interaction, rows: Rows, family: Family) -> tuple[np.nda
     else:
         levels = attended if column.categorical else pd.Index(sorted(attended, key=_natural_key))
     return locate(attended, levels)[codes], levels
+
+
+def further_lags(name: str, labels: pd.Index, visits: pd.Index) -> np.ndarray:
+    """The steps from the first of some equally spaced `visits` to each label; NaN where it is at none."""
+    if (lags := date_lags(name, labels, visits)) is not None:
+        return lags
+    times = _times(_undotted(pd.Index([*visits, *recast(labels, visits, name)])))
+    if times is None or not _even(times[: len(visits)]):
+        return np.full(len(labels), np.nan)
+    step = (times[len(visits) - 1] - times[0]) / (len(visits) - 1)
+    lags = (times[len(visits) :] - times[0]) / step
+    whole = np.isclose(lags, np.round(lags), rtol=STEP_TOLERANCE, atol=STEP_TOLERANCE)
+    return np.where(whole, np.round(lags), np.nan)
 
 
 def _with_unattended(name: str, attended: pd.Index, recorded: pd.Index, family: Family) -> pd.Index:

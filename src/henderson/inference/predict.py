@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,12 +17,23 @@ from henderson.design import Design, Residual, chosen_terms
 from henderson.design.covariance import ResidualCovariance
 from henderson.errors import InputError
 from henderson.formula.coding import CodedDesign, NewRows, ResidualRows
+from henderson.formula.error_blocks import correlated_errors
 from henderson.inference.estimator import Estimator
 from henderson.inference.functions import Functions, check_estimable
+from henderson.inference.kriged import Kriging, kriged_table
 from henderson.inference.methods import Method
 from henderson.inference.wald import COLUMNS
-from henderson.mme import MseParts
+from henderson.mme import MseParts, Unobserved
 from henderson.runtime.compiled import program
+
+
+class Forecast(NamedTuple):
+    """What is to be predicted: the options of `Fit.predict`. `observation` is its `interval`."""
+
+    random: bool | Sequence[str]
+    observation: bool
+    new_levels: bool
+    conditional: bool
 
 
 def own_rows(design: Design, random: bool | Sequence[str]) -> NewRows:
@@ -68,8 +80,13 @@ def _prior(estimator: Estimator, part: int, method: Method, positions: np.ndarra
     )
 
 
-def _unobserved(estimator: Estimator, rows: NewRows, errors: ResidualRows | None, method: Method) -> MseParts:
-    """The variance of what the data hold nothing of: the effects of new levels, and a new error."""
+def _independent(
+    estimator: Estimator, rows: NewRows, errors: ResidualRows | None, method: Method
+) -> MseParts:
+    """The variance of what the data hold nothing of: the effects of new levels, and a new error.
+
+    Of an error that is kriged, that is the known variance alone.
+    """
     system, m = estimator.system, len(rows.X)
     k = 1 if method.plain else max(len(estimator.anchor), 1)
     total = MseParts(np.zeros(m), np.zeros((k, m)), np.zeros(m), np.zeros(m))
@@ -86,40 +103,96 @@ def _unobserved(estimator: Estimator, rows: NewRows, errors: ResidualRows | None
         Residual(system.layout.residual, positions=positions, weights=weights, known=known), m
     )
     total.M[:] += R.known
-    if R.structure is None:
+    if R.structure is None or errors.block is not None:
         return total
     structured = _prior(estimator, len(system.bases), method, R.positions[:, None], R.scale[:, None])
     return jax.tree.map(np.add, total, structured)
 
 
+def _at_new_places(design: Design, rows: NewRows) -> list[Unobserved]:
+    """The values of the terms where they have no effect, for each complete row."""
+    found, m = [], len(rows.X)
+    for new in rows.new_places:
+        group, positions = np.full(m, -1), np.tile(design.terms[new.term].positions[0, 0], (m, 1))
+        group[new.rows], positions[new.rows] = new.level, new.positions
+        found.append(Unobserved(new.term, group, positions, (group >= 0).astype(float)))
+    return found
+
+
+def _correlated_error(design: Design, rows: NewRows, errors: ResidualRows, nugget: bool) -> Unobserved:
+    """The error of each complete row, less what is known of it."""
+    assert errors.block is not None and errors.positions is not None
+    scale = np.ones(len(errors.block)) if errors.weights is None else 1 / np.sqrt(errors.weights)
+    return Unobserved(len(design.terms), errors.block, errors.positions, scale, nugget).rows(rows.complete)
+
+
+def _coded(design: Design, data: object, forecast: Forecast) -> tuple[NewRows, ResidualRows | None]:
+    """The rows, and their errors if those count. Errors have a `block` if they are to be predicted."""
+    correlated = isinstance(design, CodedDesign) and design.coding.correlated_within is not None
+    conditional = forecast.conditional and correlated
+    if data is None:
+        rows, residual = own_rows(design, forecast.random), design.residual
+        known = residual.known if forecast.observation else None
+        block = residual.block if conditional else None
+        errors = ResidualRows(residual.positions, residual.weights, known, rows.complete, block)
+        return rows, errors if conditional or forecast.observation else None
+    if not isinstance(design, CodedDesign):
+        raise InputError("A model given as matrices cannot code new data. Pass the rows [X Z] to estimate().")
+    rows = design.coding.encode(data, terms=forecast.random, new_levels=forecast.new_levels, new_places=True)
+    if conditional:
+        return rows, correlated_errors(design, data, forecast.new_levels, with_known=forecast.observation)
+    return rows, design.coding.residual_rows(data) if forecast.observation else None
+
+
 def predict(
-    estimator: Estimator,
-    data: object,
-    random: bool | Sequence[str],
-    observation: bool,
-    new_levels: bool,
-    method: Method,
-    level: float,
+    estimator: Estimator, data: object, forecast: Forecast, method: Method, level: float
 ) -> pd.DataFrame:
     """A table with a row for each of `data`, or of the fit; NaN where a value that is needed is missing."""
-    design, errors = estimator.system.design, None
-    if data is None:
-        rows, residual = own_rows(design, random), design.residual
-        if observation:
-            errors = ResidualRows(residual.positions, residual.weights, residual.known, rows.complete)
-    elif not isinstance(design, CodedDesign):
-        raise InputError("A model given as matrices cannot code new data. Pass the rows [X Z] to estimate().")
-    else:
-        rows = design.coding.encode(data, terms=random, new_levels=new_levels)
-        if observation:
-            errors = design.coding.residual_rows(data)
+    rows, errors = _coded(estimator.system.design, data, forecast)
     table = np.full((len(rows.index), len(COLUMNS)), np.nan)
     if len(rows.X):
-        functions = as_functions(rows)
-        check_estimable(estimator.system, functions, "prediction for the row")
-        extra = _unobserved(estimator, rows, errors, method) if errors or rows.new_levels else None
-        columns = estimator.table(functions, method, level, extra, rows.offset)
-        table[rows.complete] = np.column_stack(list(columns.values()))
+        table[rows.complete] = _of_complete_rows(estimator, rows, errors, forecast, method, level)
     if errors is not None:
         table[~errors.complete, 1:] = np.nan
     return pd.DataFrame(table, index=rows.index, columns=list(COLUMNS))
+
+
+def _of_complete_rows(
+    estimator: Estimator,
+    rows: NewRows,
+    errors: ResidualRows | None,
+    forecast: Forecast,
+    method: Method,
+    level: float,
+) -> np.ndarray:
+    """(n, columns). A row is kriged if it has a part that is correlated with the data, but is no effect."""
+    system, functions = estimator.system, as_functions(rows)
+    check_estimable(system, functions, "prediction for the row")
+    unobserved, kriged = _at_new_places(system.design, rows), np.zeros(len(rows.X), bool)
+    for new in rows.new_places:
+        kriged[new.rows] = True
+    plain = ~kriged
+    if errors is not None and errors.block is not None:
+        unobserved.append(_correlated_error(system.design, rows, errors, forecast.observation))
+        kriged, plain = errors.complete[rows.complete], np.zeros_like(plain)
+    extra = _independent(estimator, rows, errors, method) if errors or rows.new_levels else None
+
+    def added(some: np.ndarray) -> tuple[MseParts | None, np.ndarray | None]:
+        return jax.tree.map(lambda each: each[..., some], (extra, rows.offset))
+
+    table = np.full((len(rows.X), len(COLUMNS)), np.nan)
+    if plain.any():
+        columns = estimator.table(_some(functions, plain), method, level, *added(plain))
+        table[plain] = np.column_stack([columns[name] for name in COLUMNS])
+    if kriged.any():
+        kriging = Kriging(system, _some(functions, kriged), [new.rows(kriged) for new in unobserved])
+        columns = kriged_table(estimator, kriging, method, level, *added(kriged))
+        table[kriged] = np.column_stack([columns[name] for name in COLUMNS])
+    return table
+
+
+def _some(functions: Functions, marked: np.ndarray) -> Functions:
+    if marked.all():
+        return functions
+    L = None if functions.L is None else functions.L[marked]
+    return Functions(functions.names[marked], functions.K[marked], L if L is not None and L.nnz else None)

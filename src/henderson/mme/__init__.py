@@ -21,7 +21,8 @@ chain. That is `absorption`. What is left, the crossed terms and X, is the `core
 (2012), (Z'R⁻¹Z + G⁻¹)⁻¹ is written G(I + Z'R⁻¹Z G)⁻¹, and log|G| + log|Z'R⁻¹Z + G⁻¹| is log|I + Z'R⁻¹Z G|.
 
 **Derivatives.** `equations` puts these steps together as a pure JAX function of the blocks of G and R. `mse`
-reads Λ'CΛ from them, and `derivatives` differentiates both. No derivative is written by hand.
+reads Λ'CΛ from them, `kriging` adds values at new positions, and `derivatives` differentiates all. No
+derivative is written by hand.
 
 `prepare` is the host's side: a `System` reads the n rows once, and makes the arrays of `layout`.
 
@@ -31,6 +32,7 @@ The rest of the package imports the engine from here alone. `equations_at` is it
 from henderson.mme import mse
 from henderson.mme.derivatives import Expansion, MseParts, bias, expand, mse_parts
 from henderson.mme.equations import Equations, equations_at
+from henderson.mme.kriging import Kriged, Targets, covariances_with, krige, kriging_parts
 from henderson.mme.layout import (
     Blocks,
     Data,
@@ -52,6 +54,7 @@ from henderson.mme.prepare.sizes import pad
 from henderson.mme.prepare.standardize import ALIASED, FixedBasis, fixed_basis
 from henderson.mme.prepare.system import System
 from henderson.mme.prepare.systems import Systems, axes_by_term, axes_size, in_user_theta, same_axes
+from henderson.mme.prepare.targets import Unobserved, kriging_runs
 
 __all__ = [
     "ALIASED",
@@ -60,6 +63,7 @@ __all__ = [
     "Equations",
     "Expansion",
     "FixedBasis",
+    "Kriged",
     "Layout",
     "MseParts",
     "Numbers",
@@ -70,17 +74,23 @@ __all__ = [
     "Scanning",
     "System",
     "Systems",
+    "Targets",
+    "Unobserved",
     "attach",
     "axes_by_term",
     "axes_size",
     "bias",
     "covariances",
+    "covariances_with",
     "equations_at",
     "expand",
     "fixed_basis",
     "footprint",
     "for_device",
     "in_user_theta",
+    "krige",
+    "kriging_parts",
+    "kriging_runs",
     "mse",
     "mse_parts",
     "pad",

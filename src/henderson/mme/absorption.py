@@ -60,6 +60,8 @@ class Absorption(NamedTuple):
     and the covariance `spread` (d, d, L). Blocks of R alone have none. The base may also have its
     `covariance`, a ↦ W⁻¹a, through which r'W r is differentiated by products with vectors alone. In a
     `large` model W r is too.
+
+    For kriging, the base keeps `V` = W⁻¹ by pattern, and a tier `ZVZ` = Z'V⁻¹Z, (d, d, L).
     """
 
     W: Array
@@ -72,6 +74,8 @@ class Absorption(NamedTuple):
     pooled: Array | None = None
     covariance: Callable[[Array], Array] | None = None
     large: bool = False
+    V: Array | None = None
+    ZVZ: Array | None = None
 
     def weigh(self, r: Array) -> Array:
         """W r for (t, q, L)."""
@@ -222,6 +226,7 @@ def _base(layout: Layout, data: Data, R: Array, G: Array | None) -> tuple[Absorp
         pooled=None if base.moments is None else contract("stp,stijp->ij", W, base.moments),
         covariance=covariance if layout.by_vectors else None,
         large=layout.large,
+        V=V,
     )
     return step, jnp.sum(base.count * logdet)
 
@@ -248,8 +253,7 @@ def absorb(layout: Layout, data: Data, blocks: Blocks) -> Absorbed:
             border = border + steps[-1].lift(levels, len(data.within))
         inverse, of_levels = invert(identity(d) + times(border[:d, :d], G))
         W, a = times(G, inverse), len(border)
-        steps.append(
-            Absorption(-W, border[:d, d:a], border[:d, a:], parents[i] if i < len(parents) else None, W, W)
-        )
+        parent = parents[i] if i < len(parents) else None
+        steps.append(Absorption(-W, border[:d, d:a], border[:d, a:], parent, W, W, ZVZ=border[:d, :d]))
         border, logdet = border[d:, d:], logdet + jnp.sum(of_levels)
     return Absorbed(steps, logdet, data.within, variance)

@@ -118,18 +118,18 @@ def expand(layout: Layout, data: Data, theta: Array, reml: bool, exact: bool = T
     return Expansion(value, slopes, -hessians[:, 0] / 2, observed, solution)
 
 
-def _curvature(layout: Layout, data: Data, theta: Array, root: Array) -> Blocks:
+def _curvature(to_blocks: Callable[[Array], Argument], theta: Array, root: Array, size: int) -> Argument:
     """The blocks of S = Σ_ij Σ_ij V^(i,j)."""
-    to_blocks = partial(covariances, layout, data)
-    each = _over(lambda e: _along(_along(to_blocks, e), e)(theta), root.T, footprint(data))
+    each = _over(lambda e: _along(_along(to_blocks, e), e)(theta), root.T, size)
     return jax.tree.map(lambda block: jnp.sum(block, axis=0), each)
 
 
 def bias(layout: Layout, data: Data, theta: Array, root: Array) -> Array:
     """root'v, (k,). v_t = tr(P S P V^(t)) is minus a mixed derivative of the log-determinants."""
-    blocks, pull = jax.vjp(partial(covariances, layout, data), theta)
+    to_blocks = partial(covariances, layout, data)
+    blocks, pull = jax.vjp(to_blocks, theta)
     gradient = jax.grad(lambda at: Equations(layout, data, at).logdet(True))
-    return -pull(_along(gradient, _curvature(layout, data, theta, root))(blocks))[0] @ root
+    return -pull(_along(gradient, _curvature(to_blocks, theta, root, footprint(data)))(blocks))[0] @ root
 
 
 def mse_parts(
@@ -142,12 +142,24 @@ def mse_parts(
     curved: bool,
 ) -> MseParts:
     """What the df methods need of `mse(equations, functions)`, for Σ = root root'."""
-    to_blocks = partial(covariances, layout, data)
-    blocks = to_blocks(theta)
     size = footprint(data) + 4 * sum(leaf.size for leaf in jax.tree.leaves(functions))
 
     def M(blocks: Blocks) -> Array:
         return mse(Equations(layout, data, blocks), functions)
+
+    return tangent_parts(M, partial(covariances, layout, data), theta, root, size, curved)
+
+
+def tangent_parts(
+    M: Callable[[Argument], Array],
+    to_blocks: Callable[[Array], Argument],
+    theta: Array,
+    root: Array,
+    size: int,
+    curved: bool,
+) -> MseParts:
+    """The parts of an MSE `M` of the covariances `to_blocks(θ)`. One evaluation holds `size` numbers."""
+    blocks = to_blocks(theta)
 
     def derivatives(e: Array) -> tuple[Array, Array, Array]:
         direction = _along(to_blocks, e)(theta)
@@ -157,6 +169,6 @@ def mse_parts(
 
     values, slopes, seconds = _over(derivatives, root.T, size)
     curvature = (
-        _along(M, _curvature(layout, data, theta, root))(blocks) if curved else jnp.zeros_like(values[0])
+        _along(M, _curvature(to_blocks, theta, root, size))(blocks) if curved else jnp.zeros_like(values[0])
     )
     return MseParts(values[0], slopes, -jnp.sum(seconds, axis=0) / 2, curvature)

@@ -1,0 +1,132 @@
+"""Predictions with a part that is no effect of the fit, but is correlated with its data."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from scipy import sparse
+
+from henderson.cov.base import Structure
+from henderson.design import Design
+from henderson.errors import InputError
+from henderson.formula.coding import CodedDesign
+from henderson.inference import wald
+from henderson.inference.estimator import Estimator
+from henderson.inference.functions import Functions
+from henderson.inference.methods import Method
+from henderson.mme import (
+    Data,
+    Kriged,
+    Layout,
+    MseParts,
+    Response,
+    System,
+    Targets,
+    Unobserved,
+    covariances_with,
+    krige,
+    kriging_parts,
+    kriging_runs,
+)
+from henderson.runtime.compiled import program
+
+# A part of an MSE below this share of its terms is rounding, as where an observation predicts itself.
+ROUNDING = 1e-12
+# A covariance of the user's must be the same for two points alone as among others, to this share of it.
+SAME_COVARIANCE = 1e-8
+
+
+class Kriging(NamedTuple):
+    """The targets of a `system`: `functions` of b and u, each plus its share of what is `unobserved`."""
+
+    system: System
+    functions: Functions
+    unobserved: Sequence[Unobserved]
+
+    def runs(self) -> Iterator[tuple[int, Targets]]:
+        """The targets as `mme.krige` takes them at any θ, in runs, each with the number that are real."""
+        names, K, L = self.functions
+        if L is None:
+            L = sparse.csr_array((len(K), self.system.to_effects.shape[0] - K.shape[1]))
+        return kriging_runs(self.system, Functions(names, K, L).in_engine(self.system), self.unobserved)
+
+
+class _Wanted(NamedTuple):
+    layout: Layout
+    derivatives: bool
+    curved: bool
+
+
+@program
+def _evaluate(
+    wanted: _Wanted, data: Data, response: Response, theta: Array, root: Array, targets: Targets
+) -> MseParts:
+    if wanted.derivatives:
+        return kriging_parts(wanted.layout, data, response, theta, root, targets, wanted.curved)
+    kriged = krige(wanted.layout, data, response, theta, targets)
+    zero = Kriged(*(0 * each for each in kriged))
+    return MseParts(kriged, Kriged(*(each[None] for each in zero)), zero, zero)
+
+
+def _estimates_and_parts(
+    estimator: Estimator, kriging: Kriging, method: Method
+) -> tuple[np.ndarray, MseParts]:
+    system, layout, estimate = kriging.system, kriging.system.layout, estimator.estimates.working
+    wanted = _Wanted(layout, not method.plain, method.curved and not layout.linear)
+    root = estimator.root if wanted.derivatives else np.zeros(0)
+    runs = []
+    for count, targets in kriging.runs():
+        found = at_estimate = _evaluate(wanted, system.data, system.response, estimator.anchor, root, targets)
+        if not np.array_equal(estimate, estimator.anchor):
+            at_estimate = _evaluate(wanted, system.data, system.response, estimate, root, targets)
+        noise = ROUNDING * found.M.size
+        parts = MseParts(*(np.where(abs(part.mse) < noise, 0, part.mse) for part in found))
+        runs.append(jax.tree.map(lambda each, count=count: each[..., :count], (at_estimate.M.value, parts)))
+    return jax.tree.map(lambda *pieces: np.concatenate(pieces, axis=-1), *runs)
+
+
+def kriged_table(
+    estimator: Estimator,
+    kriging: Kriging,
+    method: Method,
+    level: float,
+    extra: MseParts | None,
+    offset: np.ndarray | None,
+) -> dict[str, np.ndarray]:
+    """As `Estimator.table`, for a single fit."""
+    for new in kriging.unobserved:
+        _require_pairwise(kriging.system.design, new.part, estimator.estimates.theta)
+    estimate, parts = _estimates_and_parts(estimator, kriging, method)
+    if extra is not None:
+        parts = jax.tree.map(np.add, parts, extra)
+    estimate = estimate if offset is None else estimate + offset
+    return wald.table(estimate, parts, estimator.bias(method), method, level, random=True)
+
+
+@program
+def _first_column_twice(structure: Structure, theta: Array, at: Array) -> tuple[Array, Array]:
+    """The covariances with the first of the positions: among all of them, and two at a time."""
+    return structure.covariance(theta, at)[:, 0], covariances_with(structure, theta, at[:1], at[None])[:, 0]
+
+
+def _require_pairwise(design: Design, part: int, theta: np.ndarray) -> None:
+    """Refuse a covariance of the user's that new points would change for the fitted ones."""
+    if not isinstance(design, CodedDesign) or not design.source.covariances:
+        return
+    name, structure, _, own = design.components[part]
+    block, positions = design.residual.block, design.residual.positions
+    if part < len(design.terms):
+        at = design.terms[part].positions[0]
+    else:
+        assert block is not None and positions is not None
+        at = positions[block == np.bincount(block).argmax()]
+    among_all, alone = _first_column_twice(structure, theta[own], at)
+    if not np.allclose(alone[1:], among_all[1:], rtol=0, atol=SAME_COVARIANCE * abs(among_all).max()):
+        raise InputError(
+            f"In {name!r}, the covariance of two points depends on the other points, so it has no value at "
+            "new ones. Centre or scale the coordinates in the data, and not in the function of the Custom."
+        )

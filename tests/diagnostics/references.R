@@ -15,6 +15,8 @@ of_lmer <- function(formula, data) {
   fit <- do.call(lmer, list(formula, data, control = tight))
   b <- t(sapply(sort(unique(data$Subject)), function(s) fixef(update(fit, data = data[data$Subject != s, ]))))
   deleted <- influence(fit, "Subject", data = data)
+  # Its own refits stop early, so it is given those above.
+  deleted[["fixed.effects[-Subject]"]][order(deleted$deleted), ] <- b
   G <- VarCorr(fit)$Subject
   list(vcov = plain(vcov(fit)), adjusted = plain(pbkrtest::vcovAdj(fit)), G = plain(G),
        correlation = plain(attr(G, "correlation")), pearson = some(residuals(fit, "pearson", scaled = TRUE)),

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, sparse
 
-from henderson.analysis.row_covariance import RowCovariance, block_diagonal
+from henderson.analysis.row_covariance import RowCovariance, cholesky
 from henderson.checks import one_of
 from henderson.design import chosen_terms
 from henderson.errors import NotEstimableError
@@ -18,19 +18,6 @@ from henderson.inference.methods import MSE_KINDS
 from henderson.inference.predict import own_rows
 
 KINDS = ("raw", "pearson", "normalized")
-# A row that keeps less than this share of its variance, given those before it, keeps only rounding.
-DETERMINED = 1e-12
-
-
-def _root(blocks: np.ndarray, refusal: str) -> np.ndarray:
-    """The Cholesky factors of (B, t, t), which must be positive definite."""
-    try:
-        L = np.linalg.cholesky(blocks)
-    except np.linalg.LinAlgError:
-        raise NotEstimableError(refusal) from None
-    if np.any(np.einsum("bii->bi", L) ** 2 <= DETERMINED * np.einsum("bii->bi", blocks)):
-        raise NotEstimableError(refusal)
-    return L
 
 
 def _forward(L: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -59,7 +46,7 @@ def _normalized(raw: np.ndarray, covariance: RowCovariance) -> np.ndarray:
     advice = 'Normalize the conditional residuals, with random=True, or take kind="pearson".'
     normalized = np.empty_like(raw)
     for rows, V in covariance.blocks(advice):
-        normalized[rows] = _forward(_root(V, singular), raw[rows])
+        normalized[rows] = _forward(cholesky(V, singular), raw[rows])
     return normalized
 
 
@@ -78,16 +65,6 @@ def residuals(fit: Fitted, random: bool | Sequence[str], kind: str) -> pd.Series
     return pd.Series(values, index=design.index, name="residual")
 
 
-def _precision(errors: RowCovariance) -> sparse.csr_array:
-    """R⁻¹, (n, n)."""
-    singular = "The residual covariance is estimated as singular, and the leverages need its inverse."
-    parts = []
-    for rows, R in errors.blocks():
-        whiten = np.linalg.inv(_root(R, singular))
-        parts.append((rows, np.swapaxes(whiten, 1, 2) @ whiten))
-    return block_diagonal(parts, errors.n)
-
-
 def leverage(fit: Fitted, random: bool | Sequence[str]) -> pd.Series:
     """The diagonal of A C W'R⁻¹, where W = [X Z], and A is W with 0 for the terms that are not `random`.
 
@@ -98,7 +75,10 @@ def leverage(fit: Fitted, random: bool | Sequence[str]) -> pd.Series:
     design, estimator = fit.design, fit.estimator
     rows, whole = own_rows(design, random), own_rows(design, True)
     # The estimator's C is that at the anchor, and the residual has the same parameters there as in θ.
-    precision = _precision(RowCovariance(design, estimator.anchor))
+    whiten = RowCovariance(design, estimator.anchor).whitener(
+        "The residual covariance is estimated as singular, and the leverages need its inverse."
+    )
+    precision = whiten.T @ whiten
     own = precision.diagonal()
     mixing = sparse.diags_array(1 / own) @ precision
 

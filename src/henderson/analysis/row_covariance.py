@@ -12,11 +12,15 @@ from scipy import sparse
 
 from henderson.cov.base import Structure
 from henderson.design import Design, Term, limits
+from henderson.design.blocks import dense_blocks, linked_rows, rows_by_size
 from henderson.design.covariance import ResidualCovariance
+from henderson.errors import NotEstimableError
 from henderson.runtime.compiled import program
 
 # Blocks of one size are formed together, up to about this many numbers.
 NUMBERS_AT_ONCE = 4_000_000
+# A row that keeps less than this share of its variance, given those before it, keeps only rounding.
+DETERMINED = 1e-12
 
 
 @program
@@ -25,11 +29,15 @@ def structure_at(structure: Structure, theta: Array, positions: Array) -> Array:
     return structure.blocks(theta, positions)
 
 
-def _diagonal_blocks(matrix: sparse.sparray, t: int) -> np.ndarray:
-    """(B, t, t), from a matrix that is 0 outside them."""
-    entries, blocks = sparse.coo_array(matrix), np.zeros((matrix.shape[0], t))
-    blocks[entries.row, entries.col % t] = entries.data
-    return blocks.reshape(-1, t, t)
+def cholesky(blocks: np.ndarray, refusal: str) -> np.ndarray:
+    """The factors of (B, t, t), which must be positive definite."""
+    try:
+        L = np.linalg.cholesky(blocks)
+    except np.linalg.LinAlgError:
+        raise NotEstimableError(refusal) from None
+    if np.any(np.einsum("bii->bi", L) ** 2 <= DETERMINED * np.einsum("bii->bi", blocks)):
+        raise NotEstimableError(refusal)
+    return L
 
 
 def block_diagonal(parts: Sequence[tuple[np.ndarray, np.ndarray]], n: int) -> sparse.csr_array:
@@ -49,12 +57,14 @@ class _TermCovariance:
         self.G = structure_at(term.structure, theta, term.positions)
 
     def links(self) -> sparse.csr_array:
-        """(n, ·): rows are independent unless a chain of shared columns joins them."""
+        """(n, n): each row is linked to the first that shares an effect, a level or a kernel with it."""
         term, n = self.term, self.term.Z.shape[0]
         if term.level is None:
-            return abs(term.Z)
-        shared = term.level if term.kernel is None else np.zeros(n, np.intp)
-        return sparse.csr_array((np.ones(n), (np.arange(n), shared)))
+            rows, shared = term.Z.nonzero()
+        else:
+            rows, shared = np.arange(n), term.level if term.kernel is None else np.zeros(n, np.intp)
+        _, first, which = np.unique(shared, return_index=True, return_inverse=True)
+        return sparse.csr_array((np.ones(len(rows)), (rows, rows[first[which]])), shape=(n, n))
 
     def variances(self) -> np.ndarray:
         """The diagonal, (n,)."""
@@ -66,7 +76,7 @@ class _TermCovariance:
         """(B, t, t), for independent sets of rows, (B, t)."""
         term, Z = self.term, self.term.Z[rows.ravel()]
         if term.level is None:
-            return self.G.item() * _diagonal_blocks(Z @ Z.T, rows.shape[1])
+            return self.G.item() * dense_blocks(Z @ Z.T, np.arange(rows.size).reshape(rows.shape))
         # Each row of such a Z stores the same number of entries.
         values = Z.data.reshape(*rows.shape, -1)
         columns = Z.indices.reshape(values.shape) % term.shape[1]
@@ -95,7 +105,7 @@ class RowCovariance:
         for rows, positions, pattern in errors.by_size():
             R0, scale = structure_at(errors.structure, self._theta, positions)[pattern], errors.scale[rows]
             parts.append((rows, scale[:, :, None] * R0 * scale[:, None, :]))
-        return block_diagonal(parts, self.n) + sparse.diags_array(errors.known)
+        return block_diagonal(parts, self.n) + errors.known_matrix
 
     def variances(self) -> np.ndarray:
         """The diagonal, (n,)."""
@@ -105,25 +115,23 @@ class RowCovariance:
         """What each term adds to the diagonal, (n,)."""
         return [term.variances() for term in self._terms]
 
-    def _block_of_each_row(self) -> np.ndarray:
-        from scipy.sparse.csgraph import connected_components
-
-        links = sparse.hstack([abs(self.R), *(term.links() for term in self._terms)])
-        graph = sparse.block_array([[None, links], [links.T, None]])
-        return np.unique(connected_components(graph, directed=False)[1][: self.n], return_inverse=True)[1]
-
     def blocks(self, advice: str = "") -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Some blocks of one size at a time: their rows (B, t), and their matrices (B, t, t).
 
         Rows come by the blocks of R, in the order of its visits or places, and otherwise as in the data.
         `advice` ends the refusal of a block that is too large.
         """
-        block, errors = self._block_of_each_row(), self._errors
-        sizes = np.bincount(block)
-        limits.check("The number of rows that are correlated", sizes.max(), limits.BLOCK_SIZE, advice)
-        order, firsts = np.lexsort((*errors.positions.T[::-1], errors.block, block)), np.cumsum(sizes) - sizes
-        for t in np.unique(sizes).tolist():
-            every, step = order[firsts[sizes == t, None] + np.arange(t)], max(1, NUMBERS_AT_ONCE // t**2)
+        errors = self._errors
+        block = linked_rows(sum((term.links() for term in self._terms), abs(self.R)))
+        largest = np.bincount(block).max()
+        limits.check("The number of rows that are correlated", largest, limits.BLOCK_SIZE, advice)
+        for every in rows_by_size(block, np.lexsort((*errors.positions.T[::-1], errors.block, block))):
+            step = max(1, NUMBERS_AT_ONCE // every.shape[1] ** 2)
             for rows in np.split(every, range(step, len(every), step)):
-                R = _diagonal_blocks(self.R[rows.ravel()][:, rows.ravel()], t)
-                yield rows, R + sum(term.blocks(rows) for term in self._terms)
+                yield rows, dense_blocks(self.R, rows) + sum(term.blocks(rows) for term in self._terms)
+
+    def whitener(self, refusal: str) -> sparse.csr_array:
+        """A, (n, n), with A'A the inverse of the covariance. If there is none, `refusal` is raised."""
+        return block_diagonal(
+            [(rows, np.linalg.inv(cholesky(V, refusal))) for rows, V in self.blocks()], self.n
+        )

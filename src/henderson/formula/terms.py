@@ -78,10 +78,8 @@ def spread(values: np.ndarray) -> np.ndarray:
     )
 
 
-def learn_terms(
-    written: tuple[Random, ...], rows: Rows, families: Mapping[str, Family], kernels: Any
-) -> tuple[TermCoding, ...]:
-    """The terms in the order written. A repeated grouping is named g, g.1, …."""
+def term_groups(written: tuple[Random, ...]) -> dict[str, str]:
+    """The name of each term, with that of its grouping. A repeated grouping is named g, g.1, …."""
     groups: dict[str, str] = {}
     for random in written:
         name = group = ":".join(atom.name for atom in random.group) or "field"
@@ -90,6 +88,14 @@ def learn_terms(
             count += 1
             name = f"{group}.{count}"
         groups[name] = group
+    return groups
+
+
+def learn_terms(
+    written: tuple[Random, ...], rows: Rows, families: Mapping[str, Family], kernels: Any
+) -> tuple[TermCoding, ...]:
+    """The terms in the order written."""
+    groups = term_groups(written)
     kernels = {} if kernels is None else kernels
     check_kernel_names(kernels, groups)
     codings = []

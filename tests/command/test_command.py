@@ -59,6 +59,78 @@ def test_each_table_is_the_librarys(run, sleep, tmp_path):
     assert (written["loglik"], written["nobs"], written["converged"]) == (fit.loglik, 180, True)
 
 
+def same_tables(found, **expected):
+    for name, table in expected.items():
+        assert_allclose(pd.DataFrame(found[name])[table.columns], table, rtol=1e-9, err_msg=name)
+
+
+def test_the_diagnostics_are_the_librarys(run, sleep):
+    data = pd.read_csv(sleep)
+    data = data.assign(Reaction=data.Reaction.mask(data.index == 1), site=data.Subject // 10)
+    data.to_csv(sleep, index=False)
+    options = "--vcov --covariance Subject --covariance Residual --correlation --r2 --icc --no-random"
+    rows = "--residuals normalized --leverage --influence site"
+    found, fit = as_json(run, sleep, SLOPES, *options.split(), *rows.split()), hd.fit(SLOPES, data)
+    same_tables(
+        found,
+        vcov=fit.vcov(correlation=True),
+        covariance_Subject=fit.covariance("Subject", correlation=True),
+        covariance_Residual=pd.DataFrame({"Residual": [1]}),
+        r2=fit.r2().to_frame("estimate"),
+        icc=pd.DataFrame({"estimate": [fit.icc()]}),
+        residuals=fit.residuals(False, kind="normalized").to_frame().join(fit.fitted(False)),
+        leverage=fit.leverage(False).to_frame(),
+        influence=fit.influence(data.site),
+    )
+    assert column(found["residuals"], "line of the file")[:2] == [2, 4]
+
+
+def test_a_meta_analysis_prints_its_heterogeneity_and_each_studys_influence(run, tmp_path):
+    (tmp_path / "studies.csv").write_text("y,v\n0.1,0.1\n0.9,0.1\n0.4,0.1\n1.4,0.1\n")
+    options = "--known-variance v --heterogeneity --influence"
+    found = as_json(run, tmp_path / "studies.csv", "y ~ 1", *options.split())
+    assert_allclose(column(found["heterogeneity"], "value")[:2], [9.8, 3])
+    assert_allclose(column(found["influence"], "Intercept"), (0.7 - np.array([0.1, 0.9, 0.4, 1.4])) / 3)
+
+
+def test_the_comparisons_are_the_librarys(run, sleep):
+    data = pd.read_csv(sleep).assign(arm=lambda frame: np.where(frame.Subject < 333, "a", "b"))
+    data.to_csv(sleep, index=False)
+    formula = "log(Reaction) ~ arm * (phase + Days) + (1 | Subject)"
+    fit = hd.fit(formula, data)
+
+    def tables(options):
+        return as_json(run, sleep, formula, *options.split())
+
+    same_tables(
+        tables("--means phase --contrasts phase --control late --margins proportional --scale response"),
+        means=fit.means("phase", weights="proportional", scale="response"),
+        contrasts=fit.contrasts("phase", "control", control="late", weights="proportional", scale="response"),
+    )
+    same_tables(
+        tables(
+            "--trends Days --by arm --contrasts phase --contrast-weights a=-1,1,0 --adjust holm --family all"
+        ),
+        trends=fit.trends("Days", "arm"),
+        contrasts=fit.contrasts("phase", [-1, 1, 0], "arm", adjust="holm", family="all"),
+    )
+    same_tables(
+        tables("--contrasts arm:phase --kind pairwise,control --control ,middle"),
+        contrasts=fit.contrasts("arm:phase", ["pairwise", "control"], control=[None, "middle"]),
+    )
+    same_tables(tables("--pairwise arm --trend Days"), pairwise=fit.pairwise("arm", trend="Days"))
+
+
+def test_conditional_predictions(run, sleep, tmp_path):
+    data, residual = pd.read_csv(sleep), "ar1(Days | Subject)"
+    data.drop(index=4).to_csv(sleep, index=False)
+    data.iloc[[4]].to_csv(tmp_path / "new.csv", index=False)
+    options = "--residual", residual, "--predict", tmp_path / "new.csv", "--conditional"
+    fit = hd.fit("Reaction ~ Days", sleep, residual=residual)
+    found = as_json(run, sleep, "Reaction ~ Days", *options)
+    same_tables(found, predictions=fit.predict(data.iloc[[4]], conditional=True))
+
+
 def test_means_at_a_covariate_value(run, sleep):
     found = as_json(run, sleep, SLOPES, "--means", "Days", "--at", "Days=0,10")
     assert_allclose(column(found["means"], "estimate"), [251.4051, 356.0780], atol=1e-4)
@@ -130,6 +202,12 @@ def test_a_negative_minqe_is_printed(run, sleep):
         (["fit", "FILE", SLOPES, "--fixed", "Residual.var=much"], "not a number"),
         (["fit", "FILE", SLOPES, "--start", "a=1", "--start", "a=2"], "twice"),
         (["fit", "FILE", SLOPES, "--by", "phase"], "--by needs --means or --pairwise"),
+        (["fit", "FILE", SLOPES, "--trend", "Days"], "--trend needs --pairwise or --contrasts"),
+        (["fit", "FILE", SLOPES, "--residuals", "ar1(Days | Subject)"], "normalized"),
+        (["fit", "FILE", SLOPES, "--kind", "poly", "--contrast-weights", "a=1,-1"], "not allowed with"),
+        (["fit", "FILE", PHASES, "--contrasts", "phase", "--contrast-weights", "a=1,x,0"], "finite weights"),
+        (["fit", "FILE", SLOPES, "--influence", "Subjct"], "Did you mean 'Subject'"),
+        (["fit", "FILE", SLOPES, "--heterogeneity"], "known_variance"),
         (["fit", "FILE", SLOPES, "--means", "Days", "--at", "Days=soon"], "finite numbers"),
         (["fit", "FILE", SLOPES, "--residual", "ar2(Days | Subject)"], "ar2"),
         (["fit", "FILE", SLOPES, "--known-variance", "v"], "'v'"),

@@ -168,7 +168,7 @@ class Diagnostics(OneResult[ModelType]):
         problem = replace(self._problem, information="expected")
         responses = Responses(Columnwise(deletions.groups, deletions.responses))
         refits = Run.of(Job(problem), responses, None, None, progress).estimates
-        diagnoses.warn_of_many(problem, refits, deletions.groups, "refits", "Their rows are NaN.")
+        diagnoses.warn_of_many(problem, refits, deletions.groups, "deletions", "Their rows are NaN.")
         return influence.table(self._fitted, refits, deletions.groups)
 
     def r2(self) -> pd.Series:

@@ -94,24 +94,67 @@ def _tables(parser: argparse.ArgumentParser) -> None:
         choices=(1, 2, 3),
         help="F tests of the terms (default type 3)",
     )
-    add("--means", metavar="FACTOR", help="estimated marginal means; a:b for combinations")
-    add("--pairwise", metavar="FACTOR", help="the differences between those means")
-    add("--by", metavar="FACTOR", help="means and differences within each level of this factor")
-    add(
-        "--at",
-        action=_Pairs,
-        metavar="NAME=VALUES",
-        help="the values of a variable for both, such as age=8,10",
-    )
-    add("--adjust", help="for the differences: tukey (default), holm, bonferroni or none")
     add("--random-effects", action="store_true", help="every EBLUP with its interval")
     add("--profile", action="store_true", help="profile-likelihood intervals for the covariance parameters")
     add("--predict", metavar="FILE", help="predictions for the rows of a file")
     add("--interval", help="of the predictions: mean (default) or observation")
-    add("--no-random", action="store_true", help="predict from the fixed effects alone")
+    add("--no-random", action="store_true", help="predictions, residuals and leverages of the fixed effects")
+    add("--conditional", action="store_true", help="predict each error from those it is correlated with")
     add("--new-levels", action="store_true", help="predict with u = 0 for levels that the fit has not seen")
     add("--compare", metavar="FORMULA", help="test a smaller model against this one")
     add("--test", help="for that: likelihood-ratio, or a --ddf method (default: the one that applies)")
+
+
+def _means(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("means and comparisons")
+    add = group.add_argument
+    add("--means", metavar="FACTOR", help="estimated marginal means; a:b for combinations")
+    add("--trends", metavar="COVARIATE", help="the slopes of the means in a covariate")
+    add("--pairwise", metavar="FACTOR", help="the differences between the means")
+    add("--contrasts", metavar="FACTOR", help="contrasts of the means")
+    kinds = group.add_mutually_exclusive_group()
+    kinds.add_argument(
+        "--kind", help="control (default), poly, consecutive or pairwise; KIND,KIND for the factors of a:b"
+    )
+    kinds.add_argument(
+        "--contrast-weights",
+        action=_Pairs,
+        metavar="LABEL=W,W,...",
+        help="a contrast of your own; repeatable",
+    )
+    add("--control", metavar="LEVEL", help="the level to compare with (default: the first)")
+    add("--by", metavar="FACTOR", help="each of these tables within each level of this factor")
+    add("--at", action=_Pairs, metavar="NAME=VALUES", help="the values of a variable, such as age=8,10")
+    add("--margins", choices=("equal", "proportional"), help="the weights of the other factors' levels")
+    add("--scale", help="model (default), or response for the means and ratios of a response such as log(y)")
+    add("--trend", metavar="COVARIATE", help="compare the slopes in a covariate, in place of the means")
+    add("--adjust", help="tukey, dunnett, mvt, holm, bonferroni or none (default: the usual one of the kind)")
+    add("--family", help="by (default) adjusts within each level of --by, and all across them")
+
+
+def _diagnostics(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("diagnostics").add_argument
+    add("--vcov", action="store_true", help="the covariance matrix of the fixed effects")
+    add("--covariance", action="append", metavar="TERM", help="that of a random term or Residual; repeatable")
+    add("--correlation", action="store_true", help="give those as correlations")
+    add("--r2", action="store_true", help="Nakagawa's marginal and conditional R2")
+    add("--icc", action="store_true", help="the intraclass correlation, and each term's part of it")
+    add("--heterogeneity", action="store_true", help="Q, I2 and H2, given --known-variance")
+    add(
+        "--residuals",
+        nargs="?",
+        const="raw",
+        choices=("raw", "pearson", "normalized"),
+        help="each row's fitted value and residual (default raw)",
+    )
+    add("--leverage", action="store_true", help="each row's leverage")
+    add(
+        "--influence",
+        nargs="?",
+        const=True,
+        metavar="GROUP",
+        help="refit without each level of a column or a term (default: without each row)",
+    )
 
 
 def _output(parser: argparse.ArgumentParser, *, saves: bool) -> None:
@@ -135,6 +178,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     )
     _model(fit, None)
     _tables(fit)
+    _means(fit)
+    _diagnostics(fit)
     _output(fit, saves=True)
 
     about = "check the formulas of Witkovsky (2012) against automatic differentiation"

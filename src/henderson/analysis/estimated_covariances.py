@@ -56,6 +56,12 @@ def _places(design: Design, number: int) -> tuple[np.ndarray, Sequence[str]]:
     return _every_place(name, design.residual.positions, formula_coding(design, name).residual)
 
 
+def _independent_errors(design: Design) -> bool:
+    """Whether each row is a block of R₀, so that the structure's covariances between places go unused."""
+    block = design.residual.block
+    return block is None or bool(np.bincount(block).max() == 1)
+
+
 def of_component(fit: Fitted, name: str) -> pd.DataFrame:
     """The G of one level of a term, or R₀, over all the columns, visits or places that occur."""
     design = fit.design
@@ -69,4 +75,6 @@ def of_component(fit: Fitted, name: str) -> pd.DataFrame:
     component = design.components[number]
     places, labels = _places(design, number)
     matrix = structure_at(component.structure, fit.estimates.theta[component.theta], places[None])[0]
+    if number == len(design.terms) and _independent_errors(design):
+        matrix = np.diag(np.diag(matrix))
     return pd.DataFrame(matrix, list(labels), list(labels), copy=True)

@@ -122,6 +122,7 @@ def test_rows_are_labelled(fitted):
         [0, 1, -1],
         np.array([[0, 1, -1]], np.float32),
         {"C": -1, "B": 1},
+        [{"C": -1, "B": 1}],
         pd.Series({"C": -1, "B": 1}),
         {"mine": {"C": -1, "B": 1}},
         {"mine": (0, 1, -1)},
@@ -230,11 +231,16 @@ def test_an_observed_mean_is_the_same_alone(fitted):
 
 @pytest.mark.parametrize(
     ("response", "shift"),
-    [("log(angle)", 0), ("np.log2(angle)", 0), ("np.log1p(angle)", 1), ("log(angle - 2.5)", -2.5)],
+    [("log(angle)", 0), ("np.log2(angle)", 0), ("np.log1p(angle)", 1), ("log(angle - 5 / 2)", -2.5)],
 )
 def test_a_logged_response_has_geometric_means(cake, plain, response, shift):
     logs = np.log(cake["angle"] + shift).groupby(cake["heat"]).mean()
     assert_allclose(plain(f"{response} ~ heat").means("heat", **RESPONSE)["estimate"], np.exp(logs) - shift)
+
+
+def test_a_reflected_response_stays_reflected(cake, plain):
+    logs = np.log(100 - cake["angle"]).groupby(cake["heat"]).mean()
+    assert_allclose(plain("log(100 - angle) ~ heat").means("heat", **RESPONSE)["estimate"], np.exp(logs))
 
 
 @pytest.mark.parametrize(
@@ -246,13 +252,15 @@ def test_a_logged_response_has_geometric_means(cake, plain, response, shift):
         ("log(angle)", {"trend": "x", **RESPONSE}, "scale of the model"),
         ("angle", {"scale": "log"}, "one of 'model', 'response'"),
         ("angle", {"kind": "dunnett"}, "'control'"),
-        ("angle", {"kind": [1, -1]}, "2 weights"),
+        ("angle", {"kind": [1, -1]}, "each of the 3 means"),
+        ("angle", {"kind": [[1, -1, 0], [1, -1]]}, "contrast 1 have the shape"),
         ("angle", {"kind": [1, np.nan, 0]}, "finite weights"),
         ("angle", {"kind": None}, "finite weights"),
         ("angle", {"kind": [0, 0, 0]}, "Every weight"),
         ("angle", {"kind": {"z": 1}}, "no mean for the level 'z'"),
         ("angle", {"kind": ["poly", "poly"]}, "one for each of the factors"),
         ("angle", {"factor": "heat:recipe", "kind": "poly"}, "along one factor"),
+        ("angle", {"control": ["a"]}, "one level"),
         ("angle", {"control": "z"}, "no mean for the level 'z'"),
         ("angle", {"kind": "poly", "control": "a"}, "serves no other kind"),
         ("angle", {"adjust": "tukey"}, "all pairwise differences"),

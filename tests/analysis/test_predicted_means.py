@@ -151,6 +151,19 @@ def test_the_slope_of_a_cell_without_records():
     check(fit.trends("x", by=["g", "f"]), dense, fit.theta, slopes)
 
 
+def test_a_mean_over_kinds_that_a_level_is_not_of_gets_a_warning():
+    data = related()[0].data.assign(trait=lambda d: d.gen % 2)
+    fit = hd.fit("y ~ C(trait) + diag(trait | gen)", data)
+    with pytest.warns(hd.HendersonWarning, match="only one level of 'trait'"):
+        fit.means("gen")
+
+
+def test_a_term_over_coordinates_is_refused(sleep):
+    fit = hd.fit("Reaction ~ Days + sp_exp(Days | Subject)", sleep)
+    with pytest.raises(hd.InputError, match="laid over coordinates"):
+        fit.means("Subject")
+
+
 def test_many_fits_refuse_a_random_factor(cake, baked):
     many = baked("single").model.fit_many(cake[["angle", "x"]])
     with pytest.raises(hd.InputError, match="no means of a random factor"):

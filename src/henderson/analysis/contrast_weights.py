@@ -37,11 +37,10 @@ class ContrastWeights(NamedTuple):
     matrix: sparse.csr_array
 
 
-def _is_list_of_kinds(kind: object) -> TypeGuard[Sequence[Kind]]:
-    """Whether it has a kind for each factor, and is no matrix of weights."""
-    return isinstance(kind, list | tuple) and any(
-        isinstance(each, str | Mapping | pd.DataFrame) for each in kind
-    )
+def _is_list_of_kinds(kind: object, factors: int) -> TypeGuard[Sequence[Kind]]:
+    """Whether it has a kind for each factor. For one factor, a list of mappings is several contrasts."""
+    marks = str if factors == 1 else str | Mapping | pd.DataFrame
+    return isinstance(kind, list | tuple) and any(isinstance(each, marks) for each in kind)
 
 
 def name_of(kind: object) -> str | None:
@@ -57,7 +56,7 @@ def of_cells(
 
     `minus` stands between two levels in a label.
     """
-    if _is_list_of_kinds(kind):
+    if _is_list_of_kinds(kind, cells.shape[1]):
         return _products(cells, kind, control, minus)
     if name_of(kind) == "poly" and cells.shape[1] > 1:
         raise InputError(
@@ -113,6 +112,8 @@ def _of_levels(kind: Kind, levels: pd.Index, control: object, minus: str) -> Con
     elif kind == "consecutive":
         first, second = np.arange(1, m), np.arange(m - 1)
     else:
+        if not isinstance(control, Hashable):
+            raise InputError(f"control is one level of {levels.name!r}, not {control!r}.")
         reference = 0 if control is None else _locate([control], levels)[0]
         first, second = np.delete(np.arange(m), reference), np.full(m - 1, reference)
     names, identity = list(map(str, levels)), sparse.eye_array(m, format="csr")
@@ -139,6 +140,8 @@ def _own(given: object, levels: pd.Index) -> ContrastWeights:
         rows = given
     elif isinstance(given, Mapping | pd.Series):
         rows = {0: given}
+    elif isinstance(given, list | tuple) and any(map(pd.api.types.is_list_like, given)):
+        rows = dict(enumerate(given))
     else:
         rows = dict(enumerate(np.atleast_2d(_numbers(given))))
     return _stacked(list(rows), list(rows.values()), levels)
@@ -172,8 +175,8 @@ def _stacked(labels: list[Hashable], rows: list[object], levels: pd.Index) -> Co
             weights = _numbers(row)
         if weights.shape != places.shape:
             raise InputError(
-                f"The contrast {label!r} has {weights.size} weights, and needs one for each of the "
-                f"{len(levels)} means of {levels.name!r}: {listing(levels)}."
+                f"The weights of the contrast {label!r} have the shape {weights.shape}. It needs one for "
+                f"each of the {len(levels)} means of {levels.name!r}: {listing(levels)}."
             )
         if not weights.any():
             raise InputError(f"Every weight of the contrast {label!r} is 0.")
@@ -183,7 +186,7 @@ def _stacked(labels: list[Hashable], rows: list[object], levels: pd.Index) -> Co
 
 def warn_of_order(cells: pd.DataFrame, kind: Kind | Sequence[Kind], ordered: Collection[str]) -> None:
     """Warn of a polynomial along levels that only the alphabet has put in order."""
-    kinds = kind if _is_list_of_kinds(kind) else [kind]
+    kinds = kind if _is_list_of_kinds(kind, cells.shape[1]) else [kind]
     for name, each in zip(cells.columns, kinds, strict=False):
         levels = pd.Index(cells[name].unique())
         alphabetical = name not in ordered and levels.is_monotonic_increasing

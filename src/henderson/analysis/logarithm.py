@@ -66,16 +66,24 @@ def _read(node: ast.expr) -> Logarithm | None:
 
 
 def _constant_in(node: ast.expr) -> float:
-    """The numbers among the summands of an expression, added up."""
+    """The number that is added to the rest of an expression. In 100 - y there is none."""
+    match node:
+        case ast.BinOp(left, ast.Add(), right):
+            return sum(_number(side) or _constant_in(side) for side in (left, right))
+        case ast.BinOp(left, ast.Sub(), right):
+            return _constant_in(left) - _number(right)
+        case ast.Call(ast.Name("I"), [inside]):
+            return _constant_in(inside)
+    return 0.0
+
+
+def _number(node: ast.expr) -> float:
+    """The value of a number or a fraction, and 0 for anything else."""
     match node:
         case ast.Constant(value=int() | float() as value):
             return value
-        case ast.BinOp(left, ast.Add(), right):
-            return _constant_in(left) + _constant_in(right)
-        case ast.BinOp(left, ast.Sub(), right):
-            return _constant_in(left) - _constant_in(right)
         case ast.UnaryOp(ast.USub(), operand):
-            return -_constant_in(operand)
-        case ast.Call(ast.Name("I"), [inside]):
-            return _constant_in(inside)
+            return -_number(operand)
+        case ast.BinOp(left, ast.Div(), right) if _number(right):
+            return _number(left) / _number(right)
     return 0.0

@@ -88,7 +88,7 @@ def _margins(design: Design, request: Request) -> tuple[Margins, Grid, list[str]
     asked = _names(design, request.by)
     grid = Grid(design, asked + _names(design, request.factor), request.at, request.weights, request.random)
     groups, factors = grid.named[: len(asked)], grid.named[len(asked) :]
-    if len(set(grid.named)) < len(grid.named) or not (factors or request.trend):
+    if len(set(grid.named)) < len(grid.named) or (not factors and request.trend is None):
         raise InputError("Name at least one factor, and none twice in factor and by.")
     own = [grid.axis(name) for name in grid.named]
     parents = dict.fromkeys(p for axis in own for p in grid.parents.get(axis, []) if p not in own)

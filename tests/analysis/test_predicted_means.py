@@ -124,6 +124,8 @@ def test_a_kernel_gives_means_to_levels_without_records():
     assert table.index.tolist() == list(range(20))
     means = np.hstack([np.tile([1, 0.5], (20, 1)), np.kron(np.eye(20), [0.5, 0.5])])
     check(table, case.dense, fit.theta, means)
+    first, second = np.triu_indices(20, 1)
+    check(fit.pairwise("gen"), case.dense, fit.theta, means[first] - means[second])
     check(fit.pairwise("gen", at={"gen": [19, 0]}), case.dense, fit.theta, means[[19]] - means[[0]])
 
 
@@ -162,6 +164,17 @@ def test_a_term_over_coordinates_is_refused(sleep):
     fit = hd.fit("Reaction ~ Days + sp_exp(Days | Subject)", sleep)
     with pytest.raises(hd.InputError, match="laid over coordinates"):
         fit.means("Subject")
+
+
+def test_clones_do_not_differ():
+    rng = np.random.default_rng(0)
+    markers = rng.normal(size=(6, 30))[np.arange(12) // 2]
+    data = frame(0, 48, gen=12).assign(y=lambda d: d.y + markers[d.gen, :3].sum(axis=1))
+    fit = hd.fit("y ~ 1 + (1 | gen)", data, kernels={"gen": pd.DataFrame(markers @ markers.T / 30)})
+    clones = fit.pairwise("gen", adjust="none").loc[[f"{i} - {i + 1}" for i in range(0, 12, 2)]]
+    assert clones["p"].tolist() == [1] * 6
+    assert clones["se"].max() < 1e-6
+    assert fit.contrasts("gen", "control")["p"]["1 - 0"] == pytest.approx(1)
 
 
 def test_many_fits_refuse_a_random_factor(cake, baked):

@@ -20,6 +20,7 @@ from henderson.design import Design, limits
 from henderson.errors import InputError, NotEstimableError, listing, warn
 from henderson.formula.coding import formula_coding
 from henderson.formula.syntax import operands
+from henderson.inference.differences import Differences
 from henderson.inference.estimator import Estimator
 from henderson.inference.fitted import Fitted
 from henderson.inference.functions import Functions
@@ -32,6 +33,10 @@ Names = str | Sequence[str]
 FAMILIES = ("by", "all")
 # The joint law of a family takes its whole MSE matrix, and a factorization of that.
 MOST_JOINTLY = 2_000
+# Differences of predicted means are read off the means' MSE matrix, if its dense arrays are this small.
+MOST_DENSE = 2**24
+# A sum of EBLUPs that is this small beside its terms is their rounding error.
+CANCELLED = 1e-11
 
 
 class Request(NamedTuple):
@@ -49,11 +54,13 @@ class Contrasts(NamedTuple):
     """q `functions`. Comparisons have the `family` (q,) that each is adjusted in.
 
     Where each family is all the differences of its means, `pairs` (q, m) marks the two means of each.
+    `differences` is as in `Functions`.
     """
 
     functions: Margins
     family: np.ndarray | None = None
     pairs: sparse.csr_array | None = None
+    differences: Differences[Functions] | None = None
 
     @property
     def K(self) -> np.ndarray:
@@ -68,8 +75,10 @@ class Contrasts(NamedTuple):
 
     def among(self, chosen: np.ndarray) -> Functions:
         """Those with these numbers, without their offsets."""
-        L = self.functions.L
-        return Functions(chosen, self.K[chosen], None if L is None else L[chosen])
+        L, differences = self.functions.L, self.differences
+        if differences is not None:
+            differences = differences._replace(pairs=differences.pairs[chosen])
+        return Functions(chosen, self.K[chosen], None if L is None else L[chosen], differences)
 
 
 def _names(design: Design, given: Names | None) -> list[str]:
@@ -139,9 +148,27 @@ def compared(
     weights = sparse.block_diag(blocks, format="csr")[:, np.argsort(np.concatenate(sets))]
     functions = found.combined(pd.concat(labels, ignore_index=True), weights)
     numbers = np.repeat(np.arange(len(blocks)), [block.shape[0] for block in blocks])
+    pairs = abs(weights) if name_of(kind) == "pairwise" else None
+    differences = None if pairs is None else _as_differences(found, sets, pairs)
     if family == "all" and len(labels) > 1:
-        return Contrasts(functions, np.zeros_like(numbers))
-    return Contrasts(functions, numbers, abs(weights) if name_of(kind) == "pairwise" else None)
+        return Contrasts(functions, np.zeros_like(numbers), None, differences)
+    return Contrasts(functions, numbers, pairs, differences)
+
+
+def _as_differences(
+    found: Margins, sets: list[np.ndarray], pairs: sparse.csr_array
+) -> Differences[Functions] | None:
+    """The `pairs` (q, m) of predicted means, if their MSE matrix is the quicker way to them."""
+    q, m = pairs.shape
+    if found.L is None or q <= m or m * (m + found.L.shape[1]) > MOST_DENSE:
+        return None
+    # Taking off the first mean of each set cancels what they share before any MSE is formed.
+    first = np.empty(m, np.intp)
+    for members in sets:
+        first[members] = members[0]
+    identity = sparse.eye_array(m, format="csr")
+    few = found.combined(found.rows, identity - identity[first])
+    return Differences(Functions(np.arange(m), few.K, few.L), pairs.indices.reshape(q, 2))
 
 
 def _of_fixed_factors(contrasts: Contrasts) -> Contrasts:
@@ -191,6 +218,19 @@ def check_adjustment(adjust: str | None, kind: object = "pairwise") -> str:
     return one_of("adjust", "none" if adjust is None else adjust, multiplicity.ADJUSTMENTS)
 
 
+def _each(
+    estimator: Estimator, contrasts: Contrasts, chosen: np.ndarray, method: Method, level: float
+) -> dict[str, np.ndarray]:
+    """The unadjusted columns of the `chosen`. Clones in a kernel differ by 0, not by a significant 1e-16."""
+    functions = contrasts.among(chosen)
+    offset = contrasts.functions.offset[chosen]
+    if functions.L is not None:
+        value = estimator.value(functions)
+        cancelled = np.abs(value) <= CANCELLED * (abs(functions.L) @ np.abs(estimator.u))
+        offset = offset - value * cancelled
+    return estimator.table(functions, method, level, offset=offset)
+
+
 def columns(
     estimator: Estimator, contrasts: Contrasts, adjust: str, method: Method, level: float
 ) -> dict[str, np.ndarray]:
@@ -200,8 +240,7 @@ def columns(
     chosen = np.flatnonzero(np.atleast_2d(estimable).any(axis=0))
     if not len(chosen):
         return table
-    offset = contrasts.functions.offset[chosen]
-    for name, values in estimator.table(contrasts.among(chosen), method, level, offset=offset).items():
+    for name, values in _each(estimator, contrasts, chosen, method, level).items():
         table[name][..., chosen] = np.where(estimable[..., chosen], values, np.nan)
     if contrasts.family is None or adjust == "none":
         return table

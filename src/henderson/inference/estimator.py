@@ -135,6 +135,10 @@ class Estimator:
         """The parts of each function's MSE, (..., q)."""
         if functions.L is None:
             return combine(self._of_fixed(method), functions.in_engine(self.system), diagonal=True)
+        if (differences := functions.differences) is not None:
+            return differences.parts(
+                self.together(differences.few.dense_in_engine(self.system), True, method)
+            )
         return diagonal_parts(self.system, functions, method, self._ask)
 
     def together(self, matrix: np.ndarray, random: bool, method: Method) -> MseParts:

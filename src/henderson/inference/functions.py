@@ -12,6 +12,7 @@ from scipy import sparse
 
 from henderson.design import Design, effect_names, effect_position
 from henderson.errors import InputError, NotEstimableError, listing, suggestion
+from henderson.inference.differences import Differences
 from henderson.mme import System
 
 # What a user may give: a name, {name: coefficient}, a list or a labelled dict of those, or a matrix.
@@ -19,11 +20,15 @@ FunctionsLike: TypeAlias = "str | Mapping[str, Any] | Sequence[Any] | ArrayLike 
 
 
 class Functions(NamedTuple):
-    """q functions: `K` (q, p) on b, and `L` (q, r) on u, or None if they have no random part."""
+    """q functions: `K` (q, p) on b, and `L` (q, r) on u, or None if they have no random part.
+
+    `differences` may say the same in a way that is quicker to work with.
+    """
 
     names: Any
     K: np.ndarray
     L: sparse.csr_array | None = None
+    differences: Differences[Functions] | None = None
 
     @property
     def random(self) -> np.ndarray:

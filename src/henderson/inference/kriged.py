@@ -49,7 +49,7 @@ class Kriging(NamedTuple):
 
     def runs(self) -> Iterator[tuple[int, Targets]]:
         """The targets as `mme.krige` takes them at any θ, in runs, each with the number that are real."""
-        names, K, L = self.functions
+        names, K, L = self.functions.names, self.functions.K, self.functions.L
         if L is None:
             L = sparse.csr_array((len(K), self.system.to_effects.shape[0] - K.shape[1]))
         return kriging_runs(self.system, Functions(names, K, L).in_engine(self.system), self.unobserved)

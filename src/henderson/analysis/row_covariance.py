@@ -111,6 +111,10 @@ class RowCovariance:
         """The diagonal, (n,)."""
         return self.R.diagonal() + sum(term.variances() for term in self._terms)
 
+    def between(self, pairs: np.ndarray) -> np.ndarray:
+        """The covariance of each pair of rows, (m, 2) → (m,), in the model of a formula."""
+        return self.R[pairs[:, 0], pairs[:, 1]] + sum(term.blocks(pairs)[:, 0, 1] for term in self._terms)
+
     def term_variances(self) -> list[np.ndarray]:
         """What each term adds to the diagonal, (n,)."""
         return [term.variances() for term in self._terms]

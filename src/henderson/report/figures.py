@@ -1,57 +1,35 @@
-"""The figures of `henderson.plot`."""
+"""The figures of estimates with their intervals and regions."""
 
 from __future__ import annotations
 
-import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from jax import Array
 from scipy import special
 
 from henderson.analysis.profile import Profile
 from henderson.design.arrays import Term
-from henderson.design.covariance import ResidualCovariance
-from henderson.errors import HendersonError, InputError
+from henderson.errors import InputError
 from henderson.inference.effects import effects_of
 from henderson.inference.fitted import Fitted
 from henderson.inference.region import Region
 from henderson.report.document import printable
-from henderson.runtime.compiled import program
+from henderson.report.panels import GUIDE, MOST_LABELS, TEXT, Where, label, panels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# Labels come from data: a dollar sign in one is not mathematics.
-TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
-GUIDE: dict[str, Any] = {"color": "0.55", "linewidth": 0.8, "zorder": 1}
-MOST_LABELS, MOST_PANELS = 50, 24
-
-
-class MissingExtraError(HendersonError, ImportError):
-    """matplotlib is not installed."""
-
-
-def _panels(count: int, width: float, height: float) -> tuple[Figure, list[Axes]]:
-    try:
-        from matplotlib import pyplot
-    except ImportError:
-        raise MissingExtraError("Plots need matplotlib: pip install matplotlib.") from None
-    columns = 2 if count == 4 else min(count, 3)
-    rows = math.ceil(count / columns)
-    figure = pyplot.figure(figsize=(width * columns, height * rows), layout="constrained")
-    panels = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
-    for ax in panels:
-        ax.spines[["top", "right"]].set_visible(False)
-    return figure, panels
-
-
-def _label(ax: Axes, x: str, y: str, title: str = "") -> None:
-    ax.set_xlabel(printable(x), **TEXT)
-    ax.set_ylabel(printable(y), **TEXT)
-    ax.set_title(printable(title), fontsize="medium", **TEXT)
+MOST_PANELS = 24
+# Ten colours with each of these tell the lines of the means apart.
+MARKERS = "osD^v"
+# The means at one level are spread over at most this share of the step to the next.
+DODGE = 0.4
+# For a covariate, that step counts as at most this share of the axis, so that each mean stays near its value.
+LONGEST_STEP = 0.1
+# Labels are turned upright if they have more characters than this in all.
+LEVEL_TEXT = 50
 
 
 def _by_column(term: Term, table: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
@@ -66,7 +44,7 @@ def _by_column(term: Term, table: pd.DataFrame) -> list[tuple[str, pd.DataFrame]
     ]
 
 
-def random_effects(fit: Fitted, term: str | None, ddf: str | None, level: float) -> Figure:
+def random_effects(fit: Fitted, term: str | None, ddf: str | None, level: float, where: Where) -> Figure:
     """The EBLUPs in order with their intervals: a panel for each column of every term, or of one."""
     table, start, groups = fit.table(effects_of(fit.design, term), ddf, level), 0, []
     for each in fit.design.terms:
@@ -76,19 +54,19 @@ def random_effects(fit: Fitted, term: str | None, ddf: str | None, level: float)
     if len(groups) > MOST_PANELS:
         raise InputError(f"These effects would take {len(groups)} panels. Choose one term with term=.")
     labelled = max(len(rows) if len(rows) <= MOST_LABELS else 20 for _, rows in groups)
-    figure, panels = _panels(len(groups), 4.2, max(2.6, 1.2 + 0.17 * labelled))
-    for ax, (title, rows) in zip(panels, groups, strict=True):
+    figure, axes = panels(len(groups), 4.2, max(2.6, 1.2 + 0.17 * labelled), where)
+    for ax, (title, rows) in zip(axes, groups, strict=True):
         few, place = len(rows) <= MOST_LABELS, np.arange(1, len(rows) + 1)
         ax.axvline(0, **GUIDE)
         ax.hlines(place, rows["lower"], rows["upper"], linewidth=1.2 if few else 0.5, alpha=1 if few else 0.4)
         ax.plot(rows["estimate"], place, "o", color="black", markersize=3.5 if few else 1)
         if few:
             ax.set_yticks(place, [printable(str(name)) for name in rows.index], fontsize="small", **TEXT)
-        _label(ax, f"EBLUP with {100 * level:g}% interval", "" if few else "Rank", title)
+        label(ax, f"EBLUP with {100 * level:g}% interval", "" if few else "Rank", title)
     return figure
 
 
-def region(region: Region) -> Figure:
+def region(region: Region, where: Where) -> Figure:
     """The confidence or prediction ellipse of two functions, as `fit.region([first, second])` gives it."""
     if not isinstance(region, Region) or len(region.center) != 2:
         raise InputError("This plot needs the region of two functions, as from fit.region([first, second]).")
@@ -96,60 +74,82 @@ def region(region: Region) -> Figure:
     outline = (
         region.center + np.column_stack([np.cos(angle), np.sin(angle)])[:, : region.num_df] @ region.axes
     )
-    figure, (ax,) = _panels(1, 5, 4.2)
+    figure, (ax,) = panels(1, 5, 4.2, where)
     ax.fill(*outline.T, alpha=0.15)
     ax.plot(*outline.T)
     ax.plot(*region.center, "+", color="black", markersize=9)
     for line, (low, high) in ((ax.axvline, ax.get_xlim()), (ax.axhline, ax.get_ylim())):
         if low < 0 < high:
             line(0, **GUIDE)
-    _label(ax, region.names[0], region.names[1], f"{100 * region.level:g}% region ({region.ddf})")
+    label(ax, region.names[0], region.names[1], f"{100 * region.level:g}% region ({region.ddf})")
     return figure
 
 
-@program
-def _variances(_: None, errors: ResidualCovariance, theta: Array) -> Array:
-    return errors.variances(theta)
+def _joined(index: pd.Index, levels: range) -> pd.Index:
+    """Some levels of an index as text, such as `A:3`."""
+    parts = [index.get_level_values(i).map(str) for i in levels]
+    return pd.Index([printable(":".join(row)) for row in zip(*parts, strict=True)] or [""] * len(index))
 
 
-def residuals(fit: Fitted) -> Figure:
-    """The Pearson residuals (y − Xb − Zu) / √R_ii against the fitted values and against normal quantiles.
+def _name_levels(ax: Axes, names: pd.Index) -> None:
+    shown = np.arange(0, len(names), -(-len(names) // MOST_LABELS))
+    upright = sum(len(name) + 1 for name in names[shown]) > LEVEL_TEXT
+    ax.set_xticks(shown, names[shown], rotation=90 * upright, fontsize="small" if upright else None, **TEXT)
+    ax.set_xlim(-0.5, len(names) - 0.5)
 
-    They keep any correlation that R has, and their variance is below 1, since u is fitted too.
+
+def means(table: pd.DataFrame, by: int, numeric: bool, y_name: str, where: Where) -> Figure:
+    """A table of means, with a line for each level of the first `by` levels of its index.
+
+    The other levels go along the axis, by their values if that is one `numeric` covariate.
     """
-    errors = ResidualCovariance.of(fit.design.residual, len(fit.design.y))
-    variances = _variances(None, errors, fit.estimates.theta[fit.design.residual_theta])
-    if not np.all(variances > 0):
-        raise InputError("A residual variance is estimated as 0, so the residuals cannot be standardized.")
-    fitted = fit.fitted_values(True).to_numpy()
-    pearson = (fit.design.y - fitted) / np.sqrt(variances)
-    n = len(pearson)
-    dots: dict[str, Any] = {"markersize": 3 if n < 2000 else 1, "alpha": 0.6, "rasterized": n > 2000}
-    figure, (level, spread, normal) = _panels(3, 3.8, 3.4)
-    runs = np.array_split(np.argsort(fitted), max(1, min(10, n // 20)))
-    for ax, values in ((level, pearson), (spread, np.sqrt(np.abs(pearson)))):
-        ax.plot(fitted, values, "o", **dots)
-        ax.plot([fitted[run].mean() for run in runs], [values[run].mean() for run in runs], color="C3")
-    level.axhline(0, **GUIDE)
-    normal.plot(special.ndtri((np.arange(n) + 0.5) / n), np.sort(pearson), "o", **dots)
-    quartiles = zip(special.ndtri([0.25, 0.75]), np.quantile(pearson, [0.25, 0.75]), strict=True)
-    normal.axline(*quartiles, **GUIDE)
-    name = f"Fitted {fit.design.response}"
-    _label(level, name, "Pearson residual", "Residuals")
-    _label(spread, name, "√|Pearson residual|", "Spread")
-    _label(normal, "Normal quantile", "Pearson residual", "Normality")
+    index, names = table.index, [str(name) for name in table.index.names]
+    line, lines = _joined(index, range(by)).factorize()
+    if len(lines) > 10 * len(MARKERS):
+        raise InputError(f"These means would take {len(lines):,} lines. Choose some levels of by with at=.")
+    x, levels = _joined(index, range(by, index.nlevels)).factorize()
+    figure, (ax,) = panels(1, float(np.clip(1.5 + 0.17 * len(levels), 5.2, 10)) + 1.2 * bool(by), 3.8, where)
+    if numeric:
+        x = index.get_level_values(-1).to_numpy(float)
+    else:
+        _name_levels(ax, levels)
+    step = np.diff(np.unique(x)).min() if len(levels) > 1 else 1
+    step = min(step, np.ptp(x) * LONGEST_STEP) if numeric and len(levels) > 1 else step
+    shifts = (np.arange(len(lines)) - (len(lines) - 1) / 2) * step * min(0.1, DODGE / len(lines))
+    drawn = []
+    for i, shift in enumerate(shifts):
+        own = np.flatnonzero(line == i)
+        own = own[np.argsort(x[own], kind="stable")]
+        rows, at, style = table.iloc[own], x[own] + shift, MARKERS[i // 10] + "-" * (numeric or by > 0)
+        ax.vlines(at, rows["lower"], rows["upper"], color=f"C{i % 10}", linewidth=1.2)
+        drawn += ax.plot(at, rows["estimate"], style, color=f"C{i % 10}", markersize=4.5, linewidth=0.9)
+    if by:
+        # The texts are set afterwards, since matplotlib hides a label that begins with an underscore.
+        legend = ax.legend(
+            drawn,
+            [" "] * len(drawn),
+            frameon=False,
+            ncols=-(-len(drawn) // 14),
+            loc="upper left",
+            bbox_to_anchor=(1, 1),
+        )
+        legend.set_title(printable(":".join(names[:by])))
+        legend.get_title().set(**TEXT)
+        for text, name in zip(legend.get_texts(), lines, strict=True):
+            text.set(text=name, **TEXT)
+    label(ax, ":".join(names[by:]), y_name)
     return figure
 
 
-def profile(profile: Profile) -> Figure:
+def profile(profile: Profile, where: Where) -> Figure:
     """The curves of `fit.profile()` as 2 × the fall in log-likelihood, with the cutoff and the intervals."""
     from scipy.interpolate import PchipInterpolator
 
     if not isinstance(profile, Profile):
         raise InputError("This plot needs a profile, as from fit.profile().")
     cutoff = special.chdtri(1, 1 - profile.level)
-    figure, panels = _panels(len(profile.intervals), 3.8, 3.0)
-    for ax, (name, row) in zip(panels, profile.intervals.iterrows(), strict=True):
+    figure, axes = panels(len(profile.intervals), 3.8, 3.0, where)
+    for ax, (name, row) in zip(axes, profile.intervals.iterrows(), strict=True):
         curve = profile.curves[profile.curves["parameter"] == name]
         value, zeta = curve["value"].to_numpy(), curve["zeta"].to_numpy()
         fine = np.interp(np.linspace(0, len(value) - 1, 20 * len(value)), np.arange(len(value)), value)
@@ -161,5 +161,5 @@ def profile(profile: Profile) -> Figure:
             ax.set_xscale("log")
         ax.set_ylim(0, 1.35 * cutoff)
         title = f"{100 * profile.level:g}%: {row['lower']:.4g} to {row['upper']:.4g}"
-        _label(ax, str(name), "2 × fall in log-likelihood", title)
+        label(ax, str(name), "2 × fall in log-likelihood", title)
     return figure

@@ -27,6 +27,8 @@ class Axis:
     column contributes to a row that it touches; None stands for ones. `distances` are the smallest, a
     typical and the largest positive distance within a block, for coordinates. `name` tells the parts of a
     composition apart, as in `rho(row)`. A nugget has no labels: it `repeats` variables of other parts.
+    An axis `of_variance` belongs to a variance function, and has no part in a correlation. Its labels may
+    name `covariates`, between which there is no distance.
     """
 
     labels: tuple[str, ...]
@@ -34,11 +36,13 @@ class Axis:
     distances: tuple[float, float, float] | None = None
     name: str = ""
     repeats: tuple[str, ...] = ()
+    of_variance: bool = False
+    covariates: bool = False
 
     @property
     def over_levels(self) -> bool:
         """Whether its one column of `at` holds indices into `labels`."""
-        return bool(self.labels) and self.distances is None
+        return bool(self.labels) and self.distances is None and not self.covariates
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -65,7 +69,8 @@ class Parameter:
 
     `start` gives the term a variance of about 1 in a row. For a variance of v the search starts at
     start · v**power: `power` is 1 for a variance, ½ for a loading, and 0 for a correlation or a range.
-    `reach` is the longest step that the search may take in this parameter.
+    `reach` is the longest step that the search may take in this parameter. If the likelihood has many
+    maxima along it, `rivals` are further starts, all of which are tried.
     """
 
     name: str
@@ -74,6 +79,7 @@ class Parameter:
     upper: float = math.inf
     power: float = 0.0
     reach: float = math.inf
+    rivals: tuple[float, ...] = ()
 
     @classmethod
     def variance(cls, name: str, start: float) -> Parameter:
@@ -98,6 +104,11 @@ def variance_parameters(axis: Axis) -> list[Parameter]:
     """A variance for each column or level."""
     starts = zip(axis.labels, axis.unit_variances, strict=True)
     return [Parameter.variance(f"var({label})", start) for label, start in starts]
+
+
+def deviations(variances: Array) -> Array:
+    """Their roots. At 0, where a root has no derivative, it is given the derivative 0."""
+    return jnp.where(variances == 0, 0, jnp.sqrt(jnp.where(variances == 0, 1, variances)))
 
 
 def indices(at: Array) -> Array:
@@ -165,6 +176,11 @@ class Structure(abc.ABC):
     def definite(self) -> bool:
         """Whether the bounds and `cones` alone keep the matrix semi-definite. If not, steps are checked."""
         return True
+
+    @property
+    def allows_ties(self) -> bool:
+        """Whether two rows at the same position are less than perfectly correlated."""
+        return False
 
     def search(self, held: tuple[bool, ...]) -> Structure:
         """The same family in the coordinates that suit the optimizer: smooth, and bounded by a box.

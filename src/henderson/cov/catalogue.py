@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from numbers import Integral
@@ -10,10 +10,12 @@ from numbers import Integral
 import numpy as np
 
 from henderson.cov import linear, serial, spatial
+from henderson.cov.arma import Arma
 from henderson.cov.base import Structure
 from henderson.cov.compose import Nugget
-from henderson.cov.custom import Custom, laid_over, takes_coordinates
+from henderson.cov.custom import Custom, gives_variances, is_always_diagonal, laid_over, takes_coordinates
 from henderson.cov.factor import FactorAnalytic
+from henderson.cov.variance import VarianceExponential, VariancePower
 from henderson.errors import InputError
 
 
@@ -23,6 +25,7 @@ class Family:
 
     It takes numeric `coordinates`, or else at least `fewest` columns or levels. It is `ordered` if their
     order matters, and goes by `lags` if it takes them as equally spaced. `options` are its keywords.
+    A function of `variances` takes covariates of the rows. The user's own family has its `custom`.
     """
 
     name: str
@@ -32,11 +35,21 @@ class Family:
     lags: bool = False
     options: tuple[str, ...] = ()
     fewest: int = 0
+    variances: bool = False
+    custom: Custom | None = None
+
+    def independent(self, size: int) -> bool:
+        """Whether it is a function of `size` coordinates that correlates no two points."""
+        return self.custom is not None and self.coordinates and is_always_diagonal(self.custom, size)
+
+    def check_options(self, options: Iterable[str]) -> None:
+        """Refuse a keyword that it does not have."""
+        for option in sorted(set(options) - set(self.options)):
+            raise InputError(f"{self.name}() has no option {option!r}.")
 
     def build(self, size: int, sample: np.ndarray | None, **options: object) -> Structure:
         """Over `size` columns, levels or coordinates. `sample` is an example of `at`, for the start."""
-        for option in sorted(options.keys() - set(self.options)):
-            raise InputError(f"{self.name}() has no option {option!r}.")
+        self.check_options(options)
         if size < self.fewest:
             raise InputError(f"{self.name}() needs at least {self.fewest} columns or levels, but has {size}.")
         return self.make(size, sample, **options)
@@ -50,6 +63,23 @@ def _factor_analytic(size: int, sample: np.ndarray | None, rank: object = 1) -> 
     if isinstance(rank, bool) or not isinstance(rank, Integral) or not 1 <= int(rank) < size:
         raise InputError(f"The rank of fa() over {size} columns must be from 1 to {size - 1}, not {rank!r}.")
     return FactorAnalytic(size, int(rank))
+
+
+def _arma(size: int, sample: np.ndarray | None, p: object = 0, q: object = 0) -> Structure:
+    if type(p) is not int or type(q) is not int or min(p, q) < 0 or p + q == 0:
+        raise InputError(
+            "arma() needs its orders, whole numbers that are not both 0, as in "
+            f"arma(visit | subject, p=1, q=1). They are p={p!r} and q={q!r}."
+        )
+    if p + q >= size:
+        raise InputError(f"arma() with p={p} and q={q} needs at least {p + q + 1} visits, but has {size}.")
+    return Arma(size, p, q)
+
+
+def _spherical(size: int, sample: np.ndarray | None) -> Structure:
+    if size > 3:
+        raise InputError(f"sp_sph() is a covariance in up to three coordinates, but has {size}.")
+    return spatial.Spherical.over(size, sample)
 
 
 _BUILT_IN = (
@@ -70,11 +100,18 @@ _BUILT_IN = (
     Family("fa", _factor_analytic, options=("rank",), fewest=2),
     Family("nugget", lambda size, sample: Nugget()),
 )
+# Programs may have had a covariance of their own by one of these names before it was built in. Theirs wins.
+_YIELDING = (
+    Family("arma", _arma, ordered=True, lags=True, options=("p", "q"), fewest=2),
+    Family("sp_sph", _spherical, coordinates=True),
+    Family("var_power", VariancePower.over, variances=True),
+    Family("var_exp", VarianceExponential.over, variances=True),
+)
 
 
 def catalogue(covariances: Mapping[str, Custom] | None = None) -> dict[str, Family]:
     """The built-in families and the user's, by name."""
-    families = {family.name: family for family in _BUILT_IN}
+    families = {family.name: family for family in (*_BUILT_IN, *_YIELDING)}
     if covariances is None:
         return families
     if not isinstance(covariances, Mapping):
@@ -84,10 +121,11 @@ def catalogue(covariances: Mapping[str, Custom] | None = None) -> dict[str, Fami
             raise InputError(
                 f"A covariance needs a name that a formula can call, such as 'mine', not {name!r}."
             )
-        if name in families:
+        if any(name == family.name for family in _BUILT_IN):
             raise InputError(f"{name!r} is a built-in covariance structure: give yours another name.")
         if not isinstance(custom, Custom):
             raise InputError(f"covariances[{name!r}] must be a hd.cov.Custom, not a {type(custom).__name__}.")
         coordinates = takes_coordinates(custom)
-        families[name] = Family(name, partial(laid_over, custom, name), coordinates, ordered=not coordinates)
+        make, variances = partial(laid_over, custom, name), gives_variances(custom)
+        families[name] = Family(name, make, coordinates, not coordinates, variances=variances, custom=custom)
     return families

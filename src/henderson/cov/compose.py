@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from henderson.cov.base import Axis, Parameter, Structure
+from henderson.cov.base import Axis, Parameter, Structure, deviations
 
 
 class _Sliceable(Protocol):
@@ -258,7 +258,13 @@ def _tell_apart(groups: list[list[Parameter]], tags: list[str]) -> list[list[Par
 
 @dataclass(frozen=True)
 class _Strata(Composition):
-    """One part for each stratum. The last column of `at` and the last axis are the stratum."""
+    """One part for each stratum. The last column of `at` and the last axis are the stratum.
+
+    The strata are independent, unless they are `joined`: then each part is s s' for some standard deviations
+    s, and so is the whole.
+    """
+
+    joined: bool = False
 
     @property
     def dims(self) -> int:
@@ -283,16 +289,20 @@ class _Strata(Composition):
         else:
             matrices = jnp.stack([part.covariance(own, at[:, :-1]) for part, own in self._shares(theta)])
         stratum = at[:, -1].astype(int)
-        return jnp.where(stratum[:, None] == stratum, matrices[stratum, jnp.arange(len(at))], 0)
+        own = matrices[stratum, jnp.arange(len(at))]
+        if not self.joined:
+            return jnp.where(stratum[:, None] == stratum, own, 0)
+        sd = deviations(jnp.diag(own))
+        return jnp.where(stratum[:, None] == stratum, own, sd[:, None] * sd)
 
 
 @dataclass(frozen=True, init=False)
 class Stratified(_Strata):
-    """`structure` with its own parameters in each of `strata` strata, which are independent."""
+    """`structure` with its own parameters in each of `strata` strata."""
 
-    def __init__(self, structure: Structure, strata: int) -> None:
-        super().__init__((structure,) * strata)
+    def __init__(self, structure: Structure, strata: int, joined: bool = False) -> None:
+        super().__init__((structure,) * strata, joined)
 
     def search(self, held: tuple[bool, ...]) -> Structure:
         # What is held may differ between the strata, and their coordinates with it.
-        return _Strata(self.parts).search(held)
+        return _Strata(self.parts, self.joined).search(held)

@@ -16,7 +16,8 @@ from jax.extend.core import ClosedJaxpr
 from numpy.typing import ArrayLike
 
 from henderson.cov import traces
-from henderson.cov.base import Axis, Parameter, Structure, generic_theta, indices
+from henderson.cov.base import Axis, Parameter, Structure, deviations, generic_theta, indices
+from henderson.cov.zeros import always_zero
 from henderson.errors import InputError, warn
 from henderson.runtime.compiled import own_settings
 from henderson.runtime.concrete import needs_values
@@ -28,6 +29,8 @@ ROUNDING = 1e-9
 SAME = 1e-11
 # The number of points of the trace that stands for the function, and from which any other can be made.
 PAIR = 2
+# Pairs of coordinates of many sizes, so that a function is defined at some of them.
+ANY_PAIRS = np.outer([-3.1, 0.37, 4.3, 59.0, 1.7e3, 2.3e5], [1.0, 1.3])
 
 
 class Custom:
@@ -45,6 +48,8 @@ class Custom:
         names: A name for each parameter; by default `theta1`, `theta2` and so on.
         coordinates: If true, `fn(theta, x)` takes the (t, dims) coordinates of any t points, some of which
             may coincide, and returns their (t, t) covariance.
+        variances: If true, `fn(theta, x)` takes the (t, columns) covariates of any t rows, and returns their
+            (t,) variances. It is then used as `var_power` is: `residual="mine(dose + age)"`.
 
     Example:
         >>> def ar1(theta):
@@ -52,6 +57,9 @@ class Custom:
         ...     return theta[0] * jnp.exp(-theta[1] * lag)
         >>> mine = hd.cov.Custom(ar1, start=[1, 0.5], bounds=[(0, None)] * 2, names=["var", "decay"])
     """
+
+    # An object that an earlier release pickled has no such attribute of its own.
+    _variances = False
 
     @needs_values
     def __init__(
@@ -62,6 +70,7 @@ class Custom:
         names: Sequence[str] | None = None,
         *,
         coordinates: bool = False,
+        variances: bool = False,
     ) -> None:
         if not callable(fn):
             raise InputError(f"Custom needs a function of theta, not a {type(fn).__name__}.")
@@ -70,7 +79,7 @@ class Custom:
             _checked_names(names, len(values)), values, _checked_bounds(bounds, len(values)), strict=True
         )
         self._fn = fn
-        self._coordinates = bool(coordinates)
+        self._coordinates, self._variances = bool(coordinates or variances), bool(variances)
         self._parameters = tuple(Parameter(name, value, *limits) for name, value, limits in entries)
         for p in self._parameters:
             if not p.lower <= p.start <= p.upper:
@@ -85,7 +94,8 @@ class Custom:
     def __reduce__(self) -> Pickled:
         given = self._parameters
         arguments = [p.start for p in given], [(p.lower, p.upper) for p in given], [p.name for p in given]
-        make = partial(PublicName("henderson:cov.Custom"), coordinates=self._coordinates)
+        kind = {"variances": True} if self._variances else {"coordinates": self._coordinates}
+        make = partial(PublicName("henderson:cov.Custom"), **kind)
         return make, (self._fn, *arguments)
 
 
@@ -184,6 +194,7 @@ class _Function(Structure):
 
     Equal structures share compiled programs. The `fingerprint` is the function's identity and the digest of
     what it computed, which differs once a variable that it reads has changed, as happens in a notebook.
+    If it `scales` a correlation, the matrix is s s', for the roots s of the function's variances.
     """
 
     recording: _Recording = field(compare=False)
@@ -191,6 +202,8 @@ class _Function(Structure):
     size: int
     takes_coordinates: bool
     fingerprint: tuple[int, bytes]
+    scales: bool = False
+    parts_ties: bool = field(default=False, compare=False)
 
     @property
     def count(self) -> int:
@@ -208,6 +221,10 @@ class _Function(Structure):
     def definite(self) -> bool:
         return False
 
+    @property
+    def allows_ties(self) -> bool:
+        return self.parts_ties
+
     def parameters(self, axes: Sequence[Axis]) -> list[Parameter]:
         return list(self.given)
 
@@ -218,7 +235,11 @@ class _Function(Structure):
         return self.whole(theta, at)[i[:, None], i]
 
     def whole(self, theta: Array, at: Array) -> Array:
-        return self.recording.matrix(theta, at)
+        matrix = self.recording.matrix(theta, at)
+        if not self.scales:
+            return matrix
+        sd = deviations(jnp.diag(matrix))
+        return jnp.where(np.eye(len(at), dtype=bool), matrix, sd[:, None] * sd)
 
 
 def takes_coordinates(custom: Custom) -> bool:
@@ -226,21 +247,61 @@ def takes_coordinates(custom: Custom) -> bool:
     return custom._coordinates
 
 
-def laid_over(custom: Custom, name: str, size: int, sample: np.ndarray | None) -> Structure:
+def gives_variances(custom: Custom) -> bool:
+    """Whether it is a variance function."""
+    return custom._variances
+
+
+def is_always_diagonal(custom: Custom, size: int) -> bool:
+    """Whether a function of `size` coordinates gives each point a variance of its own, and no covariance."""
+    theta = generic_theta(custom._parameters)
+    pairs = np.multiply.outer(ANY_PAIRS, 1 + np.arange(size) / 7)
+    # What is wrong with a function that fails here is told when it is laid over the data.
+    with suppress(Exception):
+        zero = always_zero(traces.record(custom._fn, theta.shape, (PAIR, size)))
+        return bool(zero[0, 1] and zero[1, 0]) and _is_rowwise(custom._fn, theta, pairs)
+    return False
+
+
+def _is_rowwise(fn: Callable[..., ArrayLike], theta: np.ndarray, pairs: np.ndarray) -> bool:
+    """Whether the first point of each of the `pairs`, (m, 2, dims), has the same variance by itself."""
+
+    def variances(pair: Array) -> Array:
+        return jnp.stack([jnp.asarray(fn(jnp.asarray(theta), at))[0, 0] for at in (pair, pair[:1])])
+
+    with own_settings():
+        beside, alone = np.asarray(jax.jit(jax.vmap(variances))(pairs)).T
+    return bool(np.isfinite(alone).any() and np.allclose(beside, alone, SAME, 0, equal_nan=True))
+
+
+def _as_matrix(variances: Callable[..., ArrayLike], theta: Array, x: Array) -> Array:
+    values = jnp.asarray(variances(theta, x))
+    if values.shape not in ((len(x),), (len(x), 1)):
+        raise ValueError(f"it returns the shape {values.shape} for {len(x)} rows, not a variance for each")
+    return jnp.diag(values.ravel())
+
+
+def laid_over(
+    custom: Custom, name: str, size: int, sample: np.ndarray | None, scales: bool = False
+) -> Structure:
     """The structure over `size` columns or coordinates, once found valid at its start and `sample`."""
-    fn, given = custom._fn, custom._parameters
+    fn = partial(_as_matrix, custom._fn) if custom._variances else custom._fn
+    given = custom._parameters
     start = np.array([p.start for p in given])
     thetas = np.stack([start, generic_theta(given)])
     points = np.array(sample, dtype=float) if custom._coordinates else None
 
-    def evaluate(thetas: Array, at: Array | None) -> tuple[Array, Array]:
-        return jax.vmap(recording.matrix, (0, None))(thetas, at), jax.jacfwd(recording.matrix)(thetas[0], at)
+    def evaluate(thetas: Array, at: Array | None) -> tuple[Array, Array, Array]:
+        """The matrices, the derivatives at the start, and the matrix of two points that coincide."""
+        matrices = jax.vmap(recording.matrix, (0, None))(thetas, at)
+        tied = jnp.ones((PAIR, PAIR)) if at is None else recording.matrix(thetas[1], at[np.zeros(PAIR, int)])
+        return matrices, jax.jacfwd(recording.matrix)(thetas[0], at), tied
 
     try:
         with own_settings():
             _index_within(fn, start, points)
             recording = _Recording(name, fn, thetas, points)
-            recording.matrices, slopes = map(np.asarray, jax.jit(evaluate)(thetas, points))
+            recording.matrices, slopes, tied = map(np.asarray, jax.jit(evaluate)(thetas, points))
     except Exception as error:
         call = "fn(theta, x), for any number of points" if custom._coordinates else "fn(theta)"
         reason = str(error).partition("\n")[0]
@@ -248,9 +309,18 @@ def laid_over(custom: Custom, name: str, size: int, sample: np.ndarray | None) -
             f"JAX cannot trace the covariance {name!r} as {call}, with {len(start)} parameters. Write it in "
             f"jax.numpy, with jnp.where in place of `if`. The error was {type(error).__name__}: {reason}"
         ) from error
-    structure = _Function(recording, given, size, custom._coordinates, (id(fn), recording.digest))
+    parts_ties = tied.shape == (PAIR, PAIR) and bool(abs(tied[0, 1]) < (1 - ROUNDING) * tied[0, 0])
+    fingerprint = id(custom._fn), recording.digest
+    structure = _Function(recording, given, size, custom._coordinates, fingerprint, scales, parts_ties)
     if fault := _fault(structure, recording.matrices[0], slopes, size if points is None else len(points)):
         raise InputError(f"At its start, the covariance {name!r} {fault}.")
+    if custom._variances and points is not None:
+        pairs = np.stack([points, points[::-1]], axis=1)
+        if not _is_rowwise(fn, thetas[1], pairs):
+            raise InputError(
+                f"The variance that {name!r} gives a row depends on the other rows, as x.mean() does. "
+                "Compute such numbers outside the function."
+            )
     if narrow := recording.rounded_in():
         warn(
             f"The covariance {name!r} uses numbers that were rounded to {narrow}, so results have at most "

@@ -24,7 +24,7 @@ ALIASED = 1e-8
 class Scale(NamedTuple):
     """θ ↦ θ · c^`powers`, (k,), multiplies by c the covariances of the marked `cells`, (m,).
 
-    Those are uncorrelated with all other cells. `variance` is the place of a variance that can fix c.
+    Any with other cells it multiplies by √c. `variance` is the place of a variance that can fix c.
     """
 
     cells: np.ndarray

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from henderson.cov.base import START_CORRELATION, Axis, Parameter, Structure, indices, lags
+from henderson.cov.base import START_CORRELATION, Axis, Parameter, Structure, deviations, indices, lags
 from henderson.cov.linear import Diagonal, as_partial
 from henderson.cov.partial import autocorrelations, partial_autocorrelations
 from henderson.runtime.compiled import own_settings
@@ -71,8 +71,8 @@ class Heterogeneous(Structure):
 
     def covariance(self, theta: Array, at: Array) -> Array:
         var = theta[indices(at)]
-        # The root has no derivative at 0: there a variance moves its own diagonal entry only.
-        sd = jnp.where(var == 0, 0, jnp.sqrt(jnp.where(var == 0, 1, var)))
+        # At 0 a variance moves its own diagonal entry only.
+        sd = deviations(var)
         return jnp.where(
             lags(at) == 0, var[:, None], sd[:, None] * sd * self.correlation(theta[self.size :], at)
         )
@@ -155,8 +155,8 @@ class _Deviations(Structure):
 
     def parameters(self, axes: Sequence[Axis]) -> list[Parameter]:
         natural, size = self.family.parameters(axes), self.family.size
-        deviations = [replace(p, start=math.sqrt(p.start), power=0.5) for p in natural[:size]]
-        return deviations + (as_partial(natural[size:]) if self.partial else natural[size:])
+        roots = [replace(p, start=math.sqrt(p.start), power=0.5) for p in natural[:size]]
+        return roots + (as_partial(natural[size:]) if self.partial else natural[size:])
 
     def covariance(self, theta: Array, at: Array) -> Array:
         sd = theta[indices(at)]

@@ -1,6 +1,6 @@
 """Isotropic structures over coordinates: σ² r(d / range), with d the Euclidean distance.
 
-The range is SAS's, for SP(EXP), SP(GAU) and SP(MATERN): it divides d, with no factor of √(2ν).
+The range is SAS's, for SP(EXP), SP(GAU), SP(SPH) and SP(MATERN): it divides d, with no factor of √(2ν).
 """
 
 from __future__ import annotations
@@ -17,8 +17,9 @@ from jax import Array
 
 from henderson.cov.base import Axis, Parameter, Structure
 
-# The search ends at this multiple of the largest distance, where all correlations exceed 0.9999.
-LONGEST_RANGE = 1e4
+# A ladder of starts has this many ranges. They run from `RUNG` times the smallest distance, but no less than
+# the typical one over `SHORTEST_RUNG`, to `RUNG` times the largest.
+RUNGS, RUNG, SHORTEST_RUNG = 12, 1.2, 16
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,8 @@ class Isotropic(Structure):
 
     # The scaled distance at which the correlation has fallen to about 1e-8.
     horizon: ClassVar[float]
+    # The search ends at this multiple of the largest distance, where all correlations exceed 0.9999.
+    longest: ClassVar[float] = 1e4
 
     @abc.abstractmethod
     def correlation(self, u: Array) -> Array:
@@ -37,6 +40,10 @@ class Isotropic(Structure):
     def first_range(self, smallest: float, typical: float) -> float:
         """Near the spacing of the points: at a longer range a smooth field's matrix is nearly singular."""
         return max(math.sqrt(smallest * typical), typical / 100) / 2
+
+    def rival_ranges(self, smallest: float, typical: float, largest: float) -> np.ndarray:
+        """Further starts, if the likelihood is apt to have many maxima."""
+        return np.empty(0)
 
     @property
     def count(self) -> int:
@@ -124,10 +131,50 @@ class Matern52(Isotropic):
 
 
 @dataclass(frozen=True)
+class Spherical(Isotropic):
+    """r = 1 − 3u/2 + u³/2 up to u = 1, and 0 beyond. It is a correlation in up to three dimensions.
+
+    The curvature of the likelihood jumps wherever the range passes the distance of two points. That leaves
+    a row of maxima, so the search starts from a ladder of ranges. Beyond the `extent` of the points, the
+    variogram is a straight line, and only the ratio of the variance to the range matters.
+    """
+
+    extent: float = field(default=math.inf, compare=False)
+
+    horizon = 1.0
+    # Here the variogram is straight to four digits.
+    longest = 100.0
+
+    @classmethod
+    def over(cls, size: int, sample: np.ndarray | None) -> Spherical:
+        """With the extent of the points `sample`, (t, size), rounded so that like data share programs."""
+        if sample is None:
+            return cls(size)
+        return cls(size, 2.0 ** math.ceil(math.log2(np.linalg.norm(np.ptp(sample, axis=0)))))
+
+    def correlation(self, u: Array) -> Array:
+        within = jnp.where(u < 1, u, 1)
+        return (1 - within) ** 2 * (1 + within / 2)
+
+    def first_range(self, smallest: float, typical: float) -> float:
+        return max(typical, RUNG * smallest)
+
+    def rival_ranges(self, smallest: float, typical: float, largest: float) -> np.ndarray:
+        return np.geomspace(max(RUNG * smallest, typical / SHORTEST_RUNG), RUNG * largest, RUNGS)
+
+    def search(self, held: tuple[bool, ...]) -> Structure:
+        return super().search(held) if any(held) else _LogRange(self, self.extent)
+
+
+@dataclass(frozen=True)
 class _LogRange(Structure):
-    """By the logarithm of the range, between limits past which the matrix hardly changes."""
+    """By the logarithm of the range, between limits past which the matrix hardly changes.
+
+    The variance is over 1 + range / `extent`, which straightens the ridge of the likelihood at long ranges.
+    """
 
     family: Isotropic
+    extent: float = math.inf
 
     @property
     def count(self) -> int:
@@ -139,18 +186,19 @@ class _LogRange(Structure):
 
     def parameters(self, axes: Sequence[Axis]) -> list[Parameter]:
         var, length = self.family.parameters(axes)
-        smallest, _, largest = _distances(axes[0])
-        lower, upper = math.log(smallest / self.family.horizon), math.log(largest * LONGEST_RANGE)
-        return [var, Parameter(length.name, math.log(length.start), lower, upper, reach=1.0)]
+        smallest, typical, largest = _distances(axes[0])
+        lower, upper = math.log(smallest / self.family.horizon), math.log(largest * self.family.longest)
+        rivals = tuple(np.log(self.family.rival_ranges(smallest, typical, largest)).tolist())
+        return [var, Parameter(length.name, math.log(length.start), lower, upper, reach=1.0, rivals=rivals)]
 
     def covariance(self, theta: Array, at: Array) -> Array:
         return self.family.covariance(self.natural(theta), at)
 
     def natural(self, x: Array) -> Array:
-        return jnp.stack([x[0], jnp.exp(x[1])])
+        return jnp.stack([x[0] * (1 + jnp.exp(x[1]) / self.extent), jnp.exp(x[1])])
 
     def coordinates(self, theta: Array) -> Array:
-        return jnp.stack([theta[0], jnp.log(theta[1])])
+        return jnp.stack([theta[0] / (1 + theta[1] / self.extent), jnp.log(theta[1])])
 
 
 def _distances(axis: Axis) -> tuple[float, float, float]:

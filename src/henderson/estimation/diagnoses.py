@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from henderson.cov.variance import FURTHEST
 from henderson.design import Design
 from henderson.errors import (
     ConvergenceWarning,
@@ -67,10 +68,18 @@ def _has(status: Status) -> Callable[[Estimates], np.ndarray]:
 
 
 def _unconverged(status: Status, brief: str, cause: Callable[[Design], str]) -> Diagnosis:
-    def text(design: Design, _: Estimates) -> str:
-        return f"The fit did not converge. {cause(design)} Its estimates and tests are not to be trusted."
+    def text(design: Design, one: Estimates) -> str:
+        why = _FAR_ORIGIN if _overflows(design, one) else cause(design)
+        return f"The fit did not converge. {why} Its estimates and tests are not to be trusted."
 
     return Diagnosis(_has(status), ConvergenceWarning, f"did not converge, {brief}", text)
+
+
+def _overflows(design: Design, one: Estimates) -> bool:
+    """Whether the σ² of a variance function is on its way out of the floating-point numbers."""
+    sizes = np.abs(one.theta[design.residual_theta])
+    far = np.abs(np.log(sizes[sizes > 0])) > FURTHEST / 2
+    return bool(far.any()) and any(axis.covariates for axis in design.residual.axes)
 
 
 def _still_rising(design: Design) -> str:
@@ -102,6 +111,10 @@ def negative_minqe(design: Design, one: Estimates) -> str:
 _POLE = (
     "The ML likelihood grows without bound as the residual variance goes to 0, because X fits what the "
     "random effects cannot, as with a centred kernel."
+)
+_FAR_ORIGIN = (
+    "The variance of var_exp(x) is that at x = 0, and of var_power(x) that at x = 1, which is so far from "
+    "the data that it overflows. Write var_exp(center(x)), or divide the x of a power by a typical value."
 )
 _USE_REML = 'method="reml" has no such pole.'
 _ALIASED = (

@@ -75,7 +75,7 @@ class Space:
         self.system, self.start, self.fixed = system, start, fixed
         self.held = np.array([i in fixed for i in range(system.layout.count)], bool)
         layout = _search_layout(system.layout, self.held)
-        table = starts.StartTable(system, layout, _parameters(system, layout))
+        table = starts.StartTable(system, layout, _parameters(system, layout), {*start, *fixed})
         self.plan = Plan(layout, reml, exact=not layout.large, factors=table.factors)
         self.unit_starts = table.rows()
         lower, upper, first = table.lower, table.upper, self.unit_starts[0]
@@ -89,6 +89,7 @@ class Space:
             at = placed[0][-1]
             box = box._replace(lower=np.where(self.held, at, lower), upper=np.where(self.held, at, upper))
         least, tries, doubt = _effort(system, layout, table, len(self.unit_starts))
+        least, tries = (min(n + table.rival_count, len(self.unit_starts)) for n in (least, tries))
         self.search = Search(
             box=box,
             starts=None,

@@ -6,7 +6,7 @@ factor-analytic matrices read from the data, and takes the user's values.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -69,14 +69,18 @@ class StartTable:
     """The starts for a response of variance 1, in the coordinates of `layout`, which has these `parameters`.
 
     A *shape* is a parameter that does not grow with y: a correlation, a range, or any of a `Custom`.
+    One whose value is `given` by the user does without its rivals.
     """
 
-    def __init__(self, system: System, layout: Layout, parameters: list[Parameter]) -> None:
+    def __init__(
+        self, system: System, layout: Layout, parameters: list[Parameter], given: Collection[int]
+    ) -> None:
         self.system, self.layout, self.factors = system, layout, Factors.among(parameters)
         self.lower, self.upper, self.reach, self.power, self.usual = (
             np.array([getattr(each, name) for each in parameters], float)
             for name in ("lower", "upper", "reach", "power", "start")
         )
+        self.rivals = {i: each.rivals for i, each in enumerate(parameters) if each.rivals and i not in given}
         self.part = np.repeat(np.arange(len(layout.parts)), [part.count for part in layout.parts])
         self.shape = (self.power == 0) & (self.lower < self.upper)
         self.bounded = self.shape & np.isfinite(self.upper - self.lower)
@@ -87,7 +91,20 @@ class StartTable:
         # These rows await the other candidates for a factor-analytic matrix.
         reserved = np.tile(first[0], (max(factor_starts.count(self.factors) - 1, 0), 1))
         shapes = [] if self.layout.large else self._shapes(first[0])
-        return np.concatenate([first[:1], reserved, self._ladder(first[0]), first[1:], *shapes])
+        ladders = self._rivals(first[0]), self._ladder(first[0])
+        return np.concatenate([first[:1], reserved, *ladders, first[1:], *shapes])
+
+    @property
+    def rival_count(self) -> int:
+        """How many starts the `rivals` add. All of them are to be tried."""
+        return max(map(len, self.rivals.values()), default=0)
+
+    def _rivals(self, first: np.ndarray) -> np.ndarray:
+        """The parameters that have rivals take them in turn, all at once."""
+        starts = np.tile(first, (self.rival_count, 1))
+        for i, rivals in self.rivals.items():
+            starts[: len(rivals), i] = rivals
+        return starts
 
     def _first(self) -> np.ndarray:
         """(4, k): those of every model."""
@@ -200,10 +217,16 @@ def with_given(layout: Layout, box: Box, given: Given, starts: Array) -> tuple[A
 
     That start is then NaN, so that the search refuses it.
     """
-    theta = jax.vmap(partial(natural, layout))(starts) @ given.to_theta.T
-    theta = jnp.where(jnp.isnan(given.values), theta, given.values)
-    placed = jax.vmap(partial(coordinates, layout))(theta @ given.from_theta.T)
-    starts = jnp.where(given.touched, placed, starts)
+
+    def placed(starts: Array) -> Array:
+        theta = jax.vmap(partial(natural, layout))(starts) @ given.to_theta.T
+        theta = jnp.where(jnp.isnan(given.values), theta, given.values)
+        return jax.vmap(partial(coordinates, layout))(theta @ given.from_theta.T)
+
+    # The shapes go in first. A variance function's σ² must follow its exponent, to leave the rows their size.
+    shapes = placed(starts)
+    shaped = jnp.where(~jnp.isnan(given.values) & (box.power == 0) & jnp.isfinite(shapes), shapes, starts)
+    starts = jnp.where(given.touched, placed(shaped), starts)
     outside = _outside(layout, box, starts[0]) & given.touched[0]
     starts = jnp.clip(starts, box.lower, box.upper)
     return starts.at[0].multiply(jnp.where(outside, jnp.nan, 1)), outside

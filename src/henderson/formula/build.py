@@ -14,12 +14,12 @@ from henderson.formula.columns import learn_columns
 from henderson.formula.known import KnownVariance
 from henderson.formula.lookalikes import warn_of_lookalikes
 from henderson.formula.parse import leaves, parse_formula, parse_residual
-from henderson.formula.positions import is_diagonal
 from henderson.formula.residual import drop_weightless, learn_residual
 from henderson.formula.rows import Rows
 from henderson.formula.source import Source
 from henderson.formula.table import Table
 from henderson.formula.terms import learn_terms
+from henderson.formula.variances import is_independent, with_roles
 
 
 def from_formula(
@@ -47,8 +47,9 @@ def from_formula(
         raise InputError("`residual` must be text, such as 'ar1(visit | subject)'.")
     families = catalogue(covariances)
     names = frozenset(families) - {"nugget"}
-    model = parse_formula(formula, names)
-    errors = None if residual is None else parse_residual(residual, names)
+    variances = frozenset(name for name in names if families[name].variances)
+    model = parse_formula(formula, names, variances)
+    errors = None if residual is None else with_roles(parse_residual(residual, names, variances), families)
 
     response = [] if model.response is None else [model.response]
     atoms = [*response, *(atom for term in model.fixed for atom in term), *model.offsets]
@@ -66,7 +67,7 @@ def from_formula(
     R, dimensions = learn_residual(errors, rows, families, known.matrix)
     warn_of_lookalikes(atoms, rows)
     sources = {k: v if isinstance(v, str) else None for k, v in arguments.items() if v is not None}
-    blocks = None if errors is None or is_diagonal(errors.structure) else errors.group
+    blocks = None if errors is None or is_independent(errors.structure) else errors.group
     coding = Coding(fixed, model.offsets, terms, dimensions, sources, rows.expressions, rows.columns, blocks)
     called = {
         part.family for random in (*model.random, errors) if random for part in leaves(random.structure)

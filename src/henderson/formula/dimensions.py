@@ -20,11 +20,15 @@ class Dimension:
     """One column of the positions: a coordinate or, with `levels`, the index of a visit or stratum.
 
     A coordinate that is a date counts days, and has the `date_orders` of day and month that the fit showed.
+    A dimension `of_variance` belongs to a variance function, and is no part of a row's place. It is `nonzero`
+    if that takes a power of it.
     """
 
     atoms: Interaction
     levels: pd.Index | None = None
     date_orders: Orders | None = None
+    of_variance: bool = False
+    nonzero: bool = False
 
     @classmethod
     def coordinate(cls, atoms: Interaction, rows: Rows) -> Dimension:
@@ -54,7 +58,12 @@ class Dimension:
         column = rows.column(self.atoms[0])
         if self.date_orders is not None:
             return read_days(column, rows, self.date_orders)
-        return rows.numbers(column, "A coordinate")
+        values = rows.numbers(column, "The covariate of a variance" if self.of_variance else "A coordinate")
+        if self.nonzero:
+            rows.refuse(
+                values == 0, f"var_power() makes a variance 0 or infinite where {self.name} is 0, as it is"
+            )
+        return values
 
     def label(self, position: float) -> str:
         """Such as `visit[V2]`, `date[2024-01-22]` or `x[1.5]`."""

@@ -67,6 +67,12 @@ _STRUCTURES = {
     "corSymm": "With a variance for each visit, as varIdent gives, it is us(visit | subject).",
     **dict.fromkeys(["corExp", "exp"], "Write sp_exp(x + y | group)."),
     **dict.fromkeys(["corGaus", "gau"], "Write sp_gau(x + y | group)."),
+    "corSpher": "Write sp_sph(x + y | group).",
+    "corARMA": "Write arma(visit | subject, p=1, q=1).",
+    "varPower": "Write residual='var_power(x)'; for a power in each level of g, var_power(x:g).",
+    "varExp": "Write residual='var_exp(x)'; for an exponent in each level of g, var_exp(x:g).",
+    "varFixed": "Give weights=, a column that holds 1 / x.",
+    "varComb": "Write a product, such as residual='var_power(x) * diag(stratum)'.",
     "varIdent": "Write residual='diag(stratum)'.",
 }
 

@@ -20,10 +20,11 @@ class Lags(Dimension):
     """The visits of a structure that needs no further parameter for a further visit, such as `ar1`.
 
     A position counts the steps from the first of the `levels`, and may lie outside them. An ordered
-    categorical has all its `planned` visits.
+    categorical has all its `planned` visits. Some structures reach only so many steps `further`.
     """
 
     planned: pd.Index | None = None
+    further: int | None = None
 
     def read(self, rows: Rows) -> np.ndarray:
         assert self.levels is not None
@@ -39,7 +40,14 @@ class Lags(Dimension):
                 "further visit must continue their equal steps, or be a level of the ordered categorical "
                 "that was fitted. sp_exp() takes any time."
             )
-        return lags[codes] - locate(self.levels[:1], visits)[0]
+        lags -= locate(self.levels[:1], visits)[0]
+        outside = np.maximum(-lags, lags - (len(self.levels) - 1))
+        if self.further is not None and (far := outside > self.further).any():
+            raise InputError(
+                f"This structure predicts up to {self.further:,} steps before or after the visits of the "
+                f"fit, and {listing(labels[far])} of {self.name!r} is further."
+            )
+        return lags[codes]
 
     def label(self, position: float) -> str:
         assert self.levels is not None

@@ -19,7 +19,8 @@ from henderson.formula.syntax import Atom, Interaction, call, operands, outline,
 class Part:
     """`family(columns, by=strata, **options)`. `intercept` is None unless a 0 or a 1 is written.
 
-    A `bare` part is lme4's `(columns | group)`, which names no family.
+    A `bare` part is lme4's `(columns | group)`, which names no family. A `rowwise` part of a residual gives
+    each row a variance from its covariates; it may be `scaling` the correlations of the other factors.
     """
 
     family: str
@@ -28,6 +29,8 @@ class Part:
     by: Interaction = ()
     options: tuple[tuple[str, Any], ...] = ()
     bare: bool = False
+    rowwise: bool = False
+    scaling: bool = False
 
 
 @dataclass(frozen=True)
@@ -76,8 +79,8 @@ def leaves(structure: Part | Combination) -> Iterator[Part]:
 
 
 @lru_cache(maxsize=256)
-def parse_formula(text: str, families: frozenset[str]) -> Formula:
-    """`families` are the names of the covariance structures."""
+def parse_formula(text: str, families: frozenset[str], variances: frozenset[str] = frozenset()) -> Formula:
+    """`families` are the names of the covariance structures, and some of them functions of `variances`."""
     limits.check("The length of the formula", len(text), limits.FORMULA_LENGTH)
     hints.refuse_r_syntax(text)
     sides = operands(text, "~")
@@ -92,7 +95,12 @@ def parse_formula(text: str, families: frozenset[str]) -> Formula:
         if name == "offset":
             offsets.append(_offset(inner))
         elif _is_structure(piece, families):
-            structure, groups = _composition(piece, families)
+            structure, groups = _composition(piece, families, variances)
+            for misplaced in sorted({part.family for part in leaves(structure)} & variances):
+                raise InputError(
+                    f"{misplaced}() is a variance function of the errors, and no random term. "
+                    f"Write it as residual={piece!r}."
+                )
             random += [Random(piece, structure, group) for group in groups or [()]]
         elif name == "" and "|" in outline(inner):
             random += _bar_terms(piece, inner)
@@ -108,11 +116,11 @@ def parse_formula(text: str, families: frozenset[str]) -> Formula:
 
 
 @lru_cache(maxsize=256)
-def parse_residual(text: str, families: frozenset[str]) -> Random:
-    """As in nlme, the blocks of `a/b` are the innermost groups."""
+def parse_residual(text: str, families: frozenset[str], variances: frozenset[str] = frozenset()) -> Random:
+    """As in nlme, the blocks of `a/b` are the innermost groups. Functions of `variances` need no group."""
     limits.check("The length of the residual structure", len(text), limits.FORMULA_LENGTH)
     hints.refuse_r_syntax(text)
-    structure, groups = _composition(text.strip(), families)
+    structure, groups = _composition(text.strip(), families, variances)
     if any(not set(group) <= set(groups[-1]) for group in groups):
         raise InputError(f"A residual structure has one grouping, such as g or a:b; {text!r} has several.")
     return Random(text, structure, groups[-1] if groups else ())
@@ -167,11 +175,16 @@ def _is_structure(text: str, families: frozenset[str]) -> bool:
     return False
 
 
-def _composition(text: str, families: frozenset[str]) -> tuple[Part | Combination, tuple[Interaction, ...]]:
+def _composition(
+    text: str, families: frozenset[str], variances: frozenset[str]
+) -> tuple[Part | Combination, tuple[Interaction, ...]]:
     """A structure and its groups, which stand in each of its parts or once after all of them."""
     body, outer = _bar(text)
-    found = [[_part(piece, families) for piece in operands(term, r"\*")] for term in operands(body, r"\+")]
-    inner = {groups for product in found for part, groups in product if part != NUGGET}
+    terms = [operands(term, r"\*") for term in operands(body, r"\+")]
+    found = [[_part(piece, families, variances) for piece in term] for term in terms]
+    inner = {
+        groups for product in found for part, groups in product if groups or _needs_group(part, variances)
+    }
     if len(inner) > 1 or (outer and inner - {()}):
         raise InputError(
             f"The parts of {text!r} must share one group. Write it in each part, or once at the end: "
@@ -181,11 +194,17 @@ def _composition(text: str, families: frozenset[str]) -> tuple[Part | Combinatio
     return structure, outer or next(iter(inner), ())
 
 
+def _needs_group(structure: Part | Combination, variances: frozenset[str]) -> bool:
+    return any(part != NUGGET and part.family not in variances for part in leaves(structure))
+
+
 def _join(operator: str, parts: list[Part | Combination]) -> Part | Combination:
     return parts[0] if len(parts) == 1 else Combination(operator, tuple(parts))
 
 
-def _part(text: str, families: frozenset[str]) -> tuple[Part | Combination, tuple[Interaction, ...]]:
+def _part(
+    text: str, families: frozenset[str], variances: frozenset[str]
+) -> tuple[Part | Combination, tuple[Interaction, ...]]:
     if text == "nugget":
         return NUGGET, ()
     found = call(text)
@@ -193,7 +212,7 @@ def _part(text: str, families: frozenset[str]) -> tuple[Part | Combination, tupl
         raise InputError(f"Cannot read {text!r} as a covariance structure, such as ar1(visit | subject).")
     name, inner = found
     if not name:
-        return _composition(inner, families)
+        return _composition(inner, families, variances)
     if name not in families:
         raise hints.unknown_structure(name, families)
     first, *arguments = operands(inner, ",")

@@ -8,12 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from henderson.cov.arma import Arma
 from henderson.cov.base import Axis, Structure
 from henderson.cov.catalogue import Family
 from henderson.cov.compose import Nugget, Product, Stratified, Sum
 from henderson.cov.scales import reduced
 from henderson.design import limits
 from henderson.errors import InputError
+from henderson.formula.covariates import over_covariates
 from henderson.formula.dimensions import Dimension
 from henderson.formula.lags import Lags
 from henderson.formula.parse import NUGGET, Combination, Part, leaves
@@ -75,12 +77,12 @@ class _Composer:
     n: int
 
     def columns(self, *written: Part | Combination) -> list[_Position]:
-        """The columns of these structures, each variable once."""
+        """The columns of these structures that make a row's place, each variable once."""
         placements = [self.parts[part] for each in written for part in leaves(each) if part != NUGGET]
         columns = [
             _Position(*pair) for p in placements for pair in zip(p.dimensions, p.positions.T, strict=True)
         ]
-        return list({column.dimension.name: column for column in columns}.values())
+        return list({c.dimension.name: c for c in columns if not c.dimension.of_variance}.values())
 
     def compose(
         self, written: Part | Combination, scope: list[_Position], apart: frozenset[str]
@@ -111,9 +113,9 @@ class _Composer:
 
 
 def is_diagonal(written: Part | Combination) -> bool:
-    """Whether it is `diag`, a nugget, or a product of those: variances and nothing else."""
+    """Whether it is `diag`, a nugget, a variance function, or a product of those: only variances."""
     if isinstance(written, Part):
-        return written.family in ("diag", "nugget")
+        return written.family in ("diag", "nugget") or written.rowwise
     return written.operator == "*" and all(map(is_diagonal, written.parts))
 
 
@@ -130,13 +132,21 @@ def _nugget(columns: list[_Position], n: int) -> Placement:
 
 def _part(written: Part, rows: Rows, block: np.ndarray, families: Mapping[str, Family]) -> Placement:
     family = families[written.family]
-    placement = (_over_coordinates if family.coordinates else _over_levels)(written, rows, block, family)
-    if not written.by:
+    if written.rowwise:
+        placement = Placement(*over_covariates(written, rows, family), allows_repeats=not written.scaling)
+    else:
+        placement = (_over_coordinates if family.coordinates else _over_levels)(written, rows, block, family)
+    if written.by:
+        codes, levels = rows.factor(written.by)
+        limits.check("The number of strata", len(levels), limits.PARAMETERS)
+        strata = _indexed(placement.structure, Dimension(written.by, levels), codes)
+        stratified = Stratified(placement.structure, len(levels), joined=written.scaling)
+        placement = _side_by_side(stratified, [placement, strata])
+    if not written.rowwise:
         return placement
-    codes, levels = rows.factor(written.by)
-    limits.check("The number of strata", len(levels), limits.PARAMETERS)
-    strata = _indexed(placement.structure, Dimension(written.by, levels), codes)
-    return _side_by_side(Stratified(placement.structure, len(levels)), [placement, strata])
+    axes = tuple(replace(axis, of_variance=True) for axis in placement.axes)
+    dimensions = tuple(replace(dimension, of_variance=True) for dimension in placement.dimensions)
+    return replace(placement, axes=axes, dimensions=dimensions)
 
 
 def distinct_places(positions: np.ndarray, block: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
@@ -169,10 +179,12 @@ def _over_levels(part: Part, rows: Rows, block: np.ndarray, family: Family) -> P
     sample = np.arange(len(levels), dtype=float)[:, None]
     (atoms,), options = part.columns, dict(part.options)
     structure = family.build(len(levels), sample, **options)
-    if not family.lags or structure != family.build(len(levels) + 1, None, **options):
+    further = structure.further if isinstance(structure, Arma) else None
+    if not family.lags or not (further or structure == family.build(len(levels) + 1, None, **options)):
         return _indexed(structure, Dimension(atoms, levels), codes)
     column = rows.column(atoms[0])
-    return _indexed(structure, Lags(atoms, levels, planned=column.levels if column.ordered else None), codes)
+    planned = column.levels if column.ordered else None
+    return _indexed(structure, Lags(atoms, levels, planned=planned, further=further), codes)
 
 
 def _over_coordinates(part: Part, rows: Rows, block: np.ndarray, family: Family) -> Placement:
@@ -189,7 +201,8 @@ def _over_coordinates(part: Part, rows: Rows, block: np.ndarray, family: Family)
         raise InputError(f"{family.name}() needs two distinct values of {', '.join(names)} within a group.")
     axis = Axis(names, distances=_distances(places, owner, sizes), name=":".join(names))
     sample = places[owner == sizes.argmax()][:_SAMPLE_PLACES]
-    return Placement(family.build(len(names), sample, **dict(part.options)), (axis,), dimensions, positions)
+    structure = family.build(len(names), sample, **dict(part.options))
+    return Placement(structure, (axis,), dimensions, positions, structure.allows_ties)
 
 
 def _distances(places: np.ndarray, owner: np.ndarray, sizes: np.ndarray) -> tuple[float, float, float]:

@@ -11,13 +11,14 @@ from henderson.cov.catalogue import Family
 from henderson.cov.linear import Identity
 from henderson.design import limits
 from henderson.design.arrays import Residual
-from henderson.errors import InputError
+from henderson.errors import InputError, warn
 from henderson.formula.dimensions import Dimension, place_label
 from henderson.formula.known import known_covariances
 from henderson.formula.parse import NUGGET, Combination, Part, Random, leaves
 from henderson.formula.positions import Placement, distinct_places, is_diagonal, lay_out
 from henderson.formula.rows import Rows
 from henderson.formula.syntax import Interaction
+from henderson.formula.variances import is_independent
 
 
 def drop_weightless(rows: Rows) -> None:
@@ -49,7 +50,7 @@ def learn_residual(
     if written is None or written.structure == NUGGET:
         return Residual(Identity(1), weights=weights, known=known, known_covariances=between), ()
 
-    independent = is_diagonal(written.structure)
+    independent = is_independent(written.structure)
     block, subjects = rows.factor(written.group)
     if not independent:
         what = f"The number of rows in one block of {written.text}"
@@ -58,13 +59,19 @@ def learn_residual(
     if not placement.dimensions:
         raise InputError(f"The nuggets of {written.text!r} cannot be told apart.")
     limits.check("The number of residual parameters", placement.structure.count, limits.PARAMETERS)
-    for part in _variance_terms(written):
-        _refuse_repeats(written, lay_out(part, rows, block, families), rows, block, "")
     if not independent:
+        for part in _variance_terms(written):
+            _refuse_repeats(written, lay_out(part, rows, block, families), rows, block, "")
         advice = " If both belong there, add '+ nugget' to the residual, outside any product."
         _refuse_repeats(written, placement, rows, block, advice)
     elif written.group:
         _refuse_repeats(written, placement, rows, block, " For a variance per level leave out the group.")
+        if all(families[part.family].variances for part in leaves(written.structure)):
+            group = _name(written.group)
+            warn(
+                f"The errors of {written.text} are independent, so its group has no effect. For parameters "
+                f"of their own in each level of {group}, write by={group} in place of the bar."
+            )
     residual = Residual(
         placement.structure,
         placement.axes,
@@ -108,7 +115,9 @@ def _refuse_repeats(
 ) -> None:
     if placement.allows_repeats:
         return
-    pair, example = distinct_places(placement.positions, block)
+    dimensions = tuple(dimension for dimension in placement.dimensions if not dimension.of_variance)
+    places = placement.positions[:, [not dimension.of_variance for dimension in placement.dimensions]]
+    pair, example = distinct_places(places, block)
     if len(example) == rows.count:
         return
     first, second = np.flatnonzero(pair == np.bincount(pair).argmax())[:2]
@@ -116,6 +125,6 @@ def _refuse_repeats(
     if written.group:
         within = f" for {_name(written.group)}[{rows.factor(written.group)[1][block[first]]}]"
     raise InputError(
-        f"In the residual {written.text}, {place_label(placement.dimensions, placement.positions[first])} is "
+        f"In the residual {written.text}, {place_label(dimensions, places[first])} is "
         f"repeated{within}: {rows.where(first, second)}.{advice}"
     )

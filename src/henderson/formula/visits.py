@@ -7,7 +7,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from henderson.cov.catalogue import Family, catalogue
+from henderson.cov.catalogue import Family
 from henderson.design.labels import locate, recast
 from henderson.errors import InputError, listing, warn
 from henderson.formula.rows import Rows
@@ -22,7 +22,7 @@ _DOTTED = re.compile(r"[0-9]+\.[0-9]+\.[0-9.]*")
 
 def is_serial(family: Family) -> bool:
     """Whether the levels are visits in time. A user's own matrix may as well be over traits."""
-    return family.ordered and family.name in catalogue()
+    return family.ordered and family.custom is None
 
 
 def learn_visits(atoms: Interaction, rows: Rows, family: Family) -> tuple[np.ndarray, pd.Index]:

@@ -52,12 +52,13 @@ class Correlations(NamedTuple):
     complete: bool
 
 
-def variables(axes: Sequence[Axis]) -> list[Varied]:
-    """Those that a structure is laid over, each once."""
+def variables(axes: Sequence[Axis], of_variance: bool = True) -> list[Varied]:
+    """Those that a structure is laid over, each once; with or without those `of_variance` functions."""
     columns = [(name, axis) for axis in axes for name in axis.variables]
     found: dict[str, Varied] = {}
     for column, (name, axis) in enumerate(columns):
-        if not axis.repeats and (name not in found or found[name].labels is None):
+        wanted = not axis.repeats and (of_variance or not axis.of_variance)
+        if wanted and (name not in found or found[name].labels is None):
             found[name] = Varied(name, column, axis.labels if axis.over_levels else None)
     return list(found.values())
 
@@ -73,7 +74,9 @@ def correlations(
     structure: Structure, axes: Sequence[Axis], theta: np.ndarray, places: np.ndarray
 ) -> Iterator[Correlations]:
     """Along each variable with levels, unless they are uncorrelated."""
-    every = variables(axes)
+    every = variables(axes, of_variance=False)
+    if any(axis.of_variance for axis in axes):
+        places = places[np.unique(_codes(places[:, [v.column for v in every]]), return_index=True)[1]]
     for along in (variable for variable in every if variable.labels is not None):
         others = [variable for variable in every if variable is not along]
         pairs, complete = _pairs(places[:, along.column], _codes(places[:, [v.column for v in others]]))

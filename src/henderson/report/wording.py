@@ -8,6 +8,7 @@ from enum import Flag, auto
 
 import numpy as np
 
+from henderson.cov.arma import Arma
 from henderson.cov.base import Axis, Structure
 from henderson.cov.compose import Composition, Nugget, Pinned, Product
 from henderson.cov.factor import FactorAnalytic
@@ -17,7 +18,7 @@ from henderson.cov.serial import Autoregressive
 from henderson.cov.spatial import Isotropic
 
 # With their variance at 1, these are correlation matrices.
-_UNIT_DIAGONAL = Autoregressive | Isotropic | Toeplitz | Nugget
+_UNIT_DIAGONAL = Arma | Autoregressive | Isotropic | Toeplitz | Nugget
 
 
 class Role(Flag):

@@ -174,6 +174,9 @@ def check_fingerprint(reader: ZipReader, section: Json, design: Design) -> None:
     probes = _probes(design, thetas)
     for name in sorted(probes.keys() ^ section["probes"].keys()):
         raise _mismatch(reader, f"only one of the two has a {name}", [])
+    if any(axis.of_variance for axis in design.residual.axes):
+        # Where a Custom is diagonal, a file may have the matrix of a larger first block than its one row.
+        probes.pop("matrix of Residual", None)
     for name, probe in probes.items():
         if not probe.matches(reader.array(section["probes"][name], "f", None)):
             suspects = customs_of(design) if name.startswith(("matrix", "covariance")) else {}

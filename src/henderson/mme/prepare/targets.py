@@ -106,18 +106,18 @@ class _Packing:
     def __init__(self, keys: np.ndarray, q: int, shared: bool) -> None:
         self._keys, self._q = np.unique(keys), q
         self.level, self.function = np.divmod(self._keys, q)
-        _, first, inverse, counts = np.unique(
+        _, first, which, counts = np.unique(
             self.level, return_index=True, return_inverse=True, return_counts=True
         )
-        pairs = max(q, len(self._keys))
-        size = 1
+        # Sizes go by at least q pairs, and are rounded, so that the runs of a long list share a program.
+        pairs, slots = max(q, len(self._keys)), 1
         if shared:
-            size = q if len(counts) <= 1 else power_of_two(pairs / len(counts))
-        needed = -(-counts // size)
-        own, slot = np.divmod(np.arange(len(self._keys)) - first[inverse], size)
-        self._bin = (np.cumsum(needed) - needed)[inverse] + own
-        count = max(int(needed.sum()), pairs // size)
-        self.shape = size, count if count in (1, q) else core_bucket(count)
+            slots = q if len(counts) <= 1 else power_of_two(pairs / len(counts))
+        bins_of_level = -(-counts // slots)
+        bin_in_level, slot = np.divmod(np.arange(len(self._keys)) - first[which], slots)
+        self._bin = (np.cumsum(bins_of_level) - bins_of_level)[which] + bin_in_level
+        bins = max(int(bins_of_level.sum()), pairs // slots)
+        self.shape = slots, bins if bins in (1, q) else core_bucket(bins)
         self._place = slot * self.shape[1] + self._bin
 
     def places(self, function: np.ndarray, level: np.ndarray) -> np.ndarray:
@@ -152,12 +152,15 @@ class _Targeting:
 
     def run_length(self) -> int:
         """How many functions are taken together. Each run repeats the elimination, so it grows with that."""
-        system, columns = self._system, len(self._system.data.within) + 1
+        system = self._system
+        # A function holds its rows in each step, and a copy of the step's columns unless it shares a bin.
+        columns = len(system.data.within) + 1
         width = sum(height + columns * min(height, ELEMENTWISE_INVERSE) for height in self._heights)
         rotated = bool(system.tiers) and system.tiers[0].level is None
         if rotated:
             width *= self._sizes[0][1]
         if any(entrance.step is None for entrance in self._entrances.values()):
+            # A crossed term meets every level of every step.
             width += sum(
                 height * levels for height, (_, levels) in zip(self._heights, self._sizes, strict=True)
             )
@@ -239,7 +242,5 @@ def kriging_runs(
     length = min(bucket(count), power_of_two(most))
     for start in range(0, count, length):
         index = np.minimum(np.arange(start, start + length), count - 1)
-        yield (
-            min(length, count - start),
-            targeting.targets(functions[index], [new.rows(index) for new in unobserved]),
-        )
+        targets = targeting.targets(functions[index], [new.rows(index) for new in unobserved])
+        yield min(length, count - start), targets

@@ -69,6 +69,14 @@ def test_the_variogram_along_one_variable_is_that_of_its_pairs(trial):
     assert_allclose(variogram.variogram(fit, None, "r", 15).table, expected.mean().assign(n=expected.size()))
 
 
+def test_the_covariate_of_a_variance_is_no_coordinate(trial):
+    rows = trial[0]
+    model = hd.Model.from_formula("y ~ 1", rows, residual="var_power(w) * sp_exp(r + c) | s")
+    found = variogram.variogram(AtTheta(model, [2, 0.5, 1]), None, None, 100)
+    assert found.along == ("r", "c")
+    assert found.table.pairs.sum() == sum(n * (n - 1) // 2 for n in rows.s.value_counts())
+
+
 def test_many_pairs_are_sampled(trial, monkeypatch):
     monkeypatch.setattr(variogram, "MOST_PAIRS", 50)
     table = variogram.variogram(trial[1], None, "r", 15).table

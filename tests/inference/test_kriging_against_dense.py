@@ -111,16 +111,23 @@ def on_grid(seed, new, **sizes):
 
 
 def traits(seed):
-    """A product over traits and visits with known variances, under slopes. One subject missed every visit."""
+    """A product of three with known variances, under a grouping. One subject missed every visit."""
     rows = on_grid(seed, lambda d: (d.t == 3) & (d.s < 3) | (d.w > 3.5) | (d.s == 7), s=8, k=2, t=4)
     rows["g"] = rows.s // 2
     k = rows.k.to_numpy()
     return Study(
         "y ~ x + (1 | g)",
-        {"residual": "us(k | s) * ar1(t | s)", "known_variance": "w"},
+        {"residual": "var_power(w) * us(k | s) * ar1(t | s)", "known_variance": "w"},
         rows,
-        [0.8, 2, 0.7, 1.5, 0.6],
-        lambda t: t[0] * same(rows.g) + us(t[1:4])[np.ix_(k, k)] * t[4] ** apart(rows.t) * same(rows.s),
+        [0.8, 2, 0.4, 0.35, 0.75, 0.6],
+        lambda t: (
+            t[0] * same(rows.g)
+            + t[1]
+            * np.outer(rows.w, rows.w) ** t[2]
+            * us([1, *t[3:5]])[np.ix_(k, k)]
+            * t[5] ** apart(rows.t)
+            * same(rows.s)
+        ),
         lambda t: np.diag(rows.w) + 0 * t[0],
         conditional=True,
         observation=True,

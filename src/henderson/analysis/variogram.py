@@ -44,9 +44,9 @@ class _Laid(NamedTuple):
 
     @property
     def places(self) -> dict[str, int]:
-        """The column of each variable. One that is both a factor and a coordinate is the coordinate."""
+        """The column of each variable of a row's place. One that is also a factor is the coordinate."""
         columns = sorted(enumerate(self.dimensions), key=lambda each: _has_distance(each[1]))
-        return {dimension.name: j for j, dimension in columns}
+        return {dimension.name: j for j, dimension in columns if not dimension.of_variance}
 
     @property
     def with_distance(self) -> list[str]:

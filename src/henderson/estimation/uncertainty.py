@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import numpy as np
+from jax import Array
 
 from henderson.estimation.likelihood import Likelihood, Outcome
 from henderson.estimation.newton import restricted_covariance
+from henderson.mme import Data, Layout, Response, attach, expand
 from henderson.runtime.compiled import program
 
 # An eigenvalue of the information's correlations below this is rounding error.
@@ -16,6 +18,17 @@ INVOLVED = 1e-4
 OFF_THE_FOLD = 1e-8
 
 _restricted_covariance = program(restricted_covariance)
+
+
+@program
+def _expected(how: tuple[Layout, bool], data: Data, response: Response, theta: Array) -> Array:
+    return expand(how[0], attach(data, response), theta, how[1]).expected
+
+
+def _vanished(outcome: Outcome, held: np.ndarray) -> np.ndarray:
+    """(k,): the variances of 0 that the search has by their roots, so that no coordinate moves them."""
+    moves, moved = outcome.jacobian.any(axis=-2), outcome.jacobian.any(axis=-1)
+    return (outcome.point.x == 0) & (outcome.theta == 0) & outcome.on_bound & ~moves & ~moved & ~held
 
 
 def _spectrum(outcome: Outcome, held: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -54,6 +67,7 @@ def regular_roots(outcomes: Outcome, held: np.ndarray, least: float) -> tuple[np
         A[j + 1 :, j + 1 :] -= row[:, None] * row
     informative = (diagonal > outcomes.floor.T) | held[:, None]
     regular = informative.all(axis=0) & (np.einsum("ijm,ijm->m", U, U) * least < 1)
+    regular &= ~_vanished(outcomes, held).any(axis=-1)
     return outcomes.jacobian @ np.moveaxis(scale[:, None] * U, -1, 0), regular
 
 
@@ -86,7 +100,28 @@ def with_exact_information(likelihood: Likelihood, outcome: Outcome) -> Outcome:
 
 
 def unfolded(likelihood: Likelihood, outcome: Outcome) -> Outcome:
-    """The outcome, or one just inside if the search's coordinates lose a direction that θ has.
+    """The outcome, with the information in any direction that θ has and the search's coordinates lose."""
+    return _by_variances(likelihood, _off_the_fold(likelihood, outcome))
+
+
+def _by_variances(likelihood: Likelihood, outcome: Outcome) -> Outcome:
+    """The outcome with the variance itself as the coordinate, wherever a standard deviation is 0.
+
+    That variance then moves its own diagonal entry, and stays in Σ as a variance of 0 does in `diag`.
+    """
+    system, space = likelihood.system, likelihood.space
+    vanished, box = _vanished(outcome, space.held), space.search.box
+    if not vanished.any():
+        return outcome
+    # In these units the floor of the information holds as before.
+    jacobian = outcome.jacobian + np.diag(vanished * box.size * likelihood.variance**box.power)
+    information = _expected((system.layout, space.plan.reml), system.data, likelihood.response, outcome.theta)
+    expansion = outcome.point.expansion._replace(expected=jacobian.T @ information @ jacobian)
+    return outcome._replace(point=outcome.point._replace(expansion=expansion), jacobian=jacobian)
+
+
+def _off_the_fold(likelihood: Likelihood, outcome: Outcome) -> Outcome:
+    """The outcome, or one just inside if a coordinate on its bound makes others idle.
 
     In `toep`, a variance of 0 or a partial autocorrelation of ±1 makes the later ones idle, though the data
     tell of every lag.
@@ -97,7 +132,7 @@ def unfolded(likelihood: Likelihood, outcome: Outcome) -> Outcome:
     folded = np.zeros(len(x), bool)
     for own in space.plan.layout.slices:
         folded[own] = idle[own].any()
-    edge = folded & ((x == box.lower) | (x == box.upper)) & ~space.held
+    edge = folded & ((x == box.lower) | (x == box.upper)) & ~space.held & ~_vanished(outcome, space.held)
     if not edge.any():
         return outcome
     inward = np.where(box.power == 0, -x, box.size * likelihood.variance**box.power)

@@ -174,8 +174,7 @@ class Estimator:
         if np.any(functions.random & (columns["se"] == 0)):
             warn(
                 "A variance is estimated as 0 and taken as known, so some intervals have no width. "
-                'ddf="kenward-roger" with information="expected" allows for its uncertainty, unless its '
-                "structure is written in standard deviations and correlations."
+                'ddf="kenward-roger" with information="expected" allows for its uncertainty.'
             )
         return columns
 

@@ -164,7 +164,7 @@ class _Targeting:
             width += sum(
                 height * levels for height, (_, levels) in zip(self._heights, self._sizes, strict=True)
             )
-        return max(8, max(NUMBERS_IN_A_RUN, footprint(system.data)) // (width + columns))
+        return max(8, max(NUMBERS_IN_A_RUN, 2 * footprint(system.data)) // (width + columns))
 
     def _packings(self, touched: list[list[tuple[np.ndarray, np.ndarray]]], q: int) -> list[_Packing]:
         """For each step, from the (functions, levels) that start there, and those handed up to it."""
@@ -239,7 +239,8 @@ def kriging_runs(
     """
     targeting, count = _Targeting(system, [new.part for new in unobserved]), functions.shape[0]
     most = targeting.run_length()
-    length = min(bucket(count), power_of_two(most))
+    runs = -(-count // most)
+    length = bucket(count) if bucket(count) <= most else core_bucket(-(-count // runs))
     for start in range(0, count, length):
         index = np.minimum(np.arange(start, start + length), count - 1)
         targets = targeting.targets(functions[index], [new.rows(index) for new in unobserved])

@@ -49,6 +49,7 @@ def fits(sleep, teeth, bcg):
         "teeth": ("distance ~ age + Sex + (age | Subject)", teeth, {}),
         "serial": ("Reaction ~ Days + (1 | Subject)", sleep, {"residual": "ar1(Days | Subject)"}),
         "general": ("distance ~ age + Sex", teeth, {"residual": "us(age | Subject)"}),
+        "growing": ("distance ~ age + Sex", teeth, {"residual": "var_power(age) * ar1(age | Subject)"}),
         "bcg": ("y ~ Latitude + (1 | Study)", bcg, {"known_variance": "v"}),
         "equal": ("y ~ 1", bcg, {"known_variance": "v"}),
         "feeds": ("y ~ 1 + (1 | feed)", feeds, {"known_variance": "v"}),

@@ -35,6 +35,8 @@ serial <- lme(Reaction ~ Days, sleepstudy, ~ 1 | Subject, corAR1(form = ~ Days |
 sorted <- order(teeth$Subject)
 general <- gls(distance ~ age + Sex, teeth[sorted, ], corSymm(form = ~ visit | Subject), varIdent(form = ~ 1 | visit),
                control = glsControl(tolerance = 1e-12, msTol = 1e-14))
+growing <- gls(distance ~ age + Sex, teeth[sorted, ], corAR1(form = ~ visit | Subject), varPower(form = ~ age),
+               control = glsControl(tolerance = 1e-12, msTol = 1e-14))
 
 of_rma <- function(fit) {
   list(Q = fit$QE, df = fit$k - fit$p, p = fit$QEp, I2 = fit$I2 / 100, H2 = fit$H2,
@@ -48,7 +50,8 @@ jsonlite::write_json(list(
   lme4 = list(sleep = of_lmer(Reaction ~ Days + (Days | Subject), sleepstudy),
               teeth = of_lmer(distance ~ age + Sex + (age | Subject), teeth)),
   nlme = list(serial = of_nlme(serial, getVarCov(serial, type = "conditional")[[1]]),
-              general = of_nlme(general, getVarCov(general, individual = "M02"), order(sorted))),
+              general = of_nlme(general, getVarCov(general, individual = "M02"), order(sorted)),
+              growing = of_nlme(growing, getVarCov(growing, individual = "M02"), order(sorted))),
   metafor = list(bcg = of_rma(rma(yi, vi, mods = ~ ablat, data = bcg, control = fine)),
                  equal = of_rma(rma(yi, vi, data = bcg, method = "EE")),
                  feeds = of_rma(rma(c(yi), c(vi), data = feeds, control = fine)))

@@ -7,6 +7,7 @@ import pytest
 from designs import case, close
 
 import henderson as hd
+from henderson.analysis.estimated_covariances import as_correlations
 from henderson.inference.methods import METHODS
 
 
@@ -22,7 +23,9 @@ def test_against_lme4_and_pbkrtest(name, fits, reference):
     assert fit.covariance("Residual").to_dict() == {"Residual": {"Residual": fit.theta[-1]}}
 
 
-@pytest.mark.parametrize(("name", "last"), [("serial", "Days[9]"), ("general", "age[14]")])
+@pytest.mark.parametrize(
+    ("name", "last"), [("serial", "Days[9]"), ("general", "age[14]"), ("growing", "age[14]")]
+)
 def test_the_residual_against_nlme(name, last, fits, reference):
     R = fits(name).covariance("Residual")
     close(R, reference["nlme"][name]["R"], 1e-4)
@@ -64,9 +67,8 @@ def test_what_is_aliased_or_zero_has_nan(fits, sleep):
     names = list(fit.model.fixed_names)
     pd.testing.assert_frame_equal(fit.vcov(), fits("sleep").vcov().reindex(index=names, columns=names))
     assert fit.vcov(correlation=True).isna().sum().tolist() == [1, 1, 3]
-    held = fits("sleep").update(fixed={"Subject.var(Days)": 0})
     np.testing.assert_equal(
-        held.covariance("Subject", correlation=True).to_numpy(), [[1, np.nan], [np.nan] * 2]
+        as_correlations(pd.DataFrame(np.diag([4, 0]))).to_numpy(), [[1, np.nan], [np.nan] * 2]
     )
 
 

@@ -1,11 +1,17 @@
 """`influence`, against lme4 and against single fits without each group."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 from designs import case, close
 
 import henderson as hd
+from henderson.analysis.influence import Deletions, check
+from henderson.api.model import systems_of
+from henderson.api.result import fitted_of
+from henderson.inference.fitted import Fitted
 
 
 @pytest.mark.parametrize("name", ["sleep", "teeth"])
@@ -16,14 +22,12 @@ def test_against_lme4(name, fits, reference):
     assert table.index.name == "Subject"
 
 
-@pytest.mark.parametrize(("name", "group"), [("nested", "a"), ("kernel", "b")])
-def test_against_single_fits(name, group, simulated):
-    fit, data = simulated(name), case(name).data
-    table = fit.influence(group)
-    for level in table.index[:2]:
-        change = fit.update(data=data[data[group] != level]).b - fit.b
-        distance = change @ np.linalg.solve(fit.vcov("asymptotic"), change) / 2 * (1 - 2 / len(table))
-        close(table.loc[level], [distance, *change], 1e-5)
+def test_against_single_fits_with_weights_and_an_offset(fits, sleep):
+    data = sleep.assign(w=1 + sleep.index % 3, o=sleep.Days**2)
+    fit = fits("sleep").update(data=data, weights="w", offset="o")
+    change = fit.update(data=data[data.Subject != 309]).b - fit.b
+    distance = change @ np.linalg.solve(fit.vcov("asymptotic"), change) / 2 * 16 / 18
+    close(fit.influence("Subject").loc[309], [distance, *change], 1e-6)
 
 
 def test_each_row_of_an_equal_effects_analysis(fits, bcg):
@@ -33,15 +37,19 @@ def test_each_row_of_an_equal_effects_analysis(fits, bcg):
     assert table.index.equals(bcg.index)
 
 
-def test_every_way_to_name_the_groups(fits, sleep):
+def test_every_way_to_name_the_groups(sleep):
     gapped = sleep.assign(Reaction=sleep.Reaction.where(sleep.index % 50 != 1)).sample(frac=1, random_state=1)
-    fit = fits("sleep").update(data=gapped)
-    expected = fit.influence("Subject")
+    design = systems_of(hd.Model.from_formula("Reaction ~ Days + (1 | Subject)", gapped)).design
     used = gapped.dropna().Subject
-    for group in (gapped.Subject, used, gapped.Subject.tolist(), used.astype(str).to_numpy()):
-        close(fit.influence(group), expected)
-    close(fit.influence("Days"), fit.influence(gapped.Days.astype("category")))
-    assert fit.influence("Subject:Days").index[:2].tolist() == ["308:0", "308:2"]
+    for group in ("Subject", gapped.Subject, used, gapped.Subject.tolist(), used.astype("category")):
+        deletions = Deletions.of(design, group)
+        assert deletions.groups[deletions.group].tolist() == used.tolist()
+    assert Deletions.of(design, "Days").group.tolist() == gapped.dropna().Days.tolist()
+    assert Deletions.of(design, "Subject:Days").groups[:2].tolist() == ["308:0", "308:2"]
+
+
+def test_levels_without_records_are_no_groups():
+    assert len(Deletions.of(systems_of(case("kernel").model).design, "a").groups) == 30
 
 
 def test_neither_units_nor_origins_matter(fits, sleep):
@@ -50,14 +58,14 @@ def test_neither_units_nor_origins_matter(fits, sleep):
     close(fit.influence("Subject").cooks_distance, fits("sleep").influence("Subject").cooks_distance, 1e-6)
 
 
-def test_what_only_one_group_estimates_is_nan(fits, sleep):
-    data = sleep.assign(first=1.0 * (sleep.Subject == 308), twice=2 * sleep.Days)
-    with pytest.warns(hd.HendersonWarning, match="twice"):
-        fit = fits("sleep").update(". ~ . + twice + first", data)
-    with pytest.warns(hd.HendersonWarning, match="'308'"):
-        table = fit.influence("Subject")
-    assert table.columns[table.loc[308].isna()].tolist() == ["cooks_distance", "twice", "first"]
-    assert table.isna().sum().tolist() == [1, 0, 0, 18, 1]
+def test_what_only_one_group_estimates_is_nan(fits, bcg):
+    data = bcg.assign(first=1.0 * (bcg.Study == 1), one=1)
+    with pytest.warns(hd.HendersonWarning, match="one"):
+        fit = fits("equal").update(". ~ . + one + first", data)
+    with pytest.warns(hd.HendersonWarning, match="'1'"):
+        table = fit.influence(bcg.Study)
+    assert table.columns[table.loc[1].isna()].tolist() == ["cooks_distance", "one", "first"]
+    assert table.isna().sum().tolist() == [1, 0, 13, 1]
 
 
 def test_fewer_groups_than_effects(fits, sleep):
@@ -85,7 +93,10 @@ def test_bad_groups(group, message, fits):
 
 
 def test_fits_that_are_refused(fits, simulated):
+    fitted = fitted_of(fits("bcg"), "the test")
     with pytest.raises(hd.InputError, match="this fit is by 'minqe-ui'"):
-        fits("bcg").update(method="minqe-ui").influence()
+        check(Fitted(replace(fitted.problem, method="minqe-ui"), fitted.estimates))
     with pytest.raises(hd.InputError, match="fixed effects, and this model has none"):
         simulated("matrices").influence("Z1")
+    with pytest.raises(hd.InputError, match="do not each belong to one level of 'Z1'"):
+        Deletions.of(systems_of(case("matrices").model).design, "Z1")

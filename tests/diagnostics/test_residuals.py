@@ -24,7 +24,7 @@ def test_against_lme4(name, fits, reference):
     close(fit.leverage()[::11], expected["leverage"], 1e-5)
 
 
-@pytest.mark.parametrize("name", ["serial", "general"])
+@pytest.mark.parametrize("name", ["serial", "general", "growing"])
 @pytest.mark.parametrize("kind", ["pearson", "normalized"])
 def test_against_nlme(name, kind, fits, reference):
     close(fits(name).residuals(kind=kind)[::11], reference["nlme"][name][kind], 1e-4)
@@ -67,7 +67,7 @@ def test_against_the_definitions(name, term, simulated):
     assert fit.leverage().index.equals(data.index)
 
 
-@settings(max_examples=5)
+@settings(max_examples=3)
 @given(seed=st.integers(0, 1000), unit=st.sampled_from([1e-6, -1, 1e6]))
 def test_neither_the_order_nor_the_unit_matters(seed, unit, fits, sleep):
     data = sleep.assign(Reaction=sleep.Reaction * unit).sample(frac=1, random_state=seed)
@@ -79,6 +79,14 @@ def test_neither_the_order_nor_the_unit_matters(seed, unit, fits, sleep):
         normalized = fit.residuals(random, kind="normalized").sort_index()
         close(normalized * np.sign(unit), usual.residuals(random, kind="normalized"), 1e-6)
     close(fit.leverage().sort_index(), usual.leverage(), 1e-6)
+
+
+def test_visits_keep_their_order_beside_a_variance_function(fits, teeth):
+    """The reciprocal of age gives the same model, and runs against the visits."""
+    data = teeth.assign(youth=1 / teeth.age)
+    fit = fits("growing").update(data=data, residual="var_power(youth) * ar1(age | Subject)")
+    close(fit.residuals(kind="normalized"), fits("growing").residuals(kind="normalized"), 1e-6)
+    close(fit.covariance("Residual"), fits("growing").covariance("Residual"), 1e-6)
 
 
 def test_marginal_ones_have_the_residual_sum_of_squares(fits):

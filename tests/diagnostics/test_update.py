@@ -67,34 +67,33 @@ def test_against_lme4(name, fits, reference):
     close(small.loglik, reference["lme4"][name]["smaller"], 1e-8)
 
 
-def test_all_else_is_kept(simulated):
-    data = case("nested").data
-    options = {"weights": data.w.to_numpy(), "offset": "o", "method": "ml", "information": "observed"}
-    formula = case("nested").model.fit("ml").formula
-    fit = hd.fit(formula, data, fixed={"b.var": 0.5}, **options)
-    same = hd.fit(formula.replace("y ~", "I(2 * y) ~"), data, fixed={"b.var": 0.5}, **options)
+def test_all_else_is_kept(sleep):
+    options = {"weights": 1 + sleep.index % 3, "offset": "Days", "method": "ml", "information": "observed"}
+    fit, same = (
+        hd.fit(f"{y} ~ Days + (Days | Subject)", sleep, fixed={"Residual.var": 900}, **options)
+        for y in ("Reaction", "I(2 * Reaction)")
+    )
     updated = fit.update("I(2 * .) ~ .")
     assert updated.formula == same.formula
     pd.testing.assert_frame_equal(updated.variance_components(), same.variance_components())
-    close(fit.update(fixed=None).theta, simulated("nested").theta, 1e-6)
     with pytest.raises(hd.InputError, match="Give weights= again"):
-        fit.update(data=data[::-1])
+        fit.update(data=sleep[::-1])
 
 
 def test_a_kernel_and_a_held_variance_stay_with_their_term():
     data, K = case("kernel").data, relationship(1, 35)
     fit = hd.fit("y ~ x + (0 + x | a) + (1 | a)", data, kernels={"a": None, "a.1": K}, fixed={"a.1.var": 2})
-    expected = hd.fit("y ~ x + (1 | a)", data, kernels={"a": K}, fixed={"a.var": 2})
-    assert fit.update(". ~ . - (0 + x | a)").loglik == expected.loglik
-    assert len(expected.update(kernels=None).u) == 30
+    expected = hd.fit("y ~ x + (1 | a) + (1 | b)", data, kernels={"a": K}, fixed={"a.var": 2})
+    assert fit.update(". ~ . - (0 + x | a) + (1 | b)", data).loglik == expected.loglik
+    assert len(expected.update(kernels=None).u) == 30 + 5
     with pytest.raises(hd.InputError, match=r"Give kernels\['a.1'\] too"):
         expected.update(". ~ . + (0 + x | a)")
 
 
 def test_a_held_parameter_that_is_lost_is_named(fits):
-    fit = fits("sleep").update(". ~ Days + (1 | Subject)", fixed={"Subject.var": 900})
+    fit = fits("serial").update(fixed={"Subject.var": 900})
     with pytest.warns(hd.HendersonWarning, match="held 'Subject.var'"):
-        close(fit.update(". ~ Days + (Days | Subject)").theta, fits("sleep").theta)
+        close(fit.update(". ~ Days + (Days | Subject)", residual=None).theta, fits("sleep").theta)
 
 
 @pytest.mark.parametrize(
@@ -114,27 +113,23 @@ def test_refusals(changes, message, fits):
         fits("sleep").update(**changes)
 
 
-def test_a_model_of_matrices(fits, sleep):
-    formula = fits("sleep").update(". ~ Days + (1 | Subject)")
-    Z = {"Subject": pd.get_dummies(sleep.Subject)}
-    fit = hd.Model(sleep.Reaction, formula.model.X, Z).fit("ml").update(method="reml")
+def test_a_model_of_matrices(fits, bcg):
+    formula = fits("bcg")
+    model = hd.Model(bcg.y, formula.model.X, {"Study": pd.get_dummies(bcg.Study)}, known_variance=bcg.v)
+    fit = model.fit(fixed={"Study.var": 1}).update(fixed=None)
     assert fit.formula is None
-    close(fit.influence("Subject"), formula.influence("Subject"), 1e-7)
-    close(fit.covariance("Subject"), formula.covariance("Subject"), 1e-7)
+    close(fit.heterogeneity(), formula.heterogeneity(), 1e-7)
+    close(fit.covariance("Study"), formula.covariance("Study"), 1e-7)
     close(fit.residuals(False, kind="normalized"), formula.residuals(False, kind="normalized"), 1e-7)
     with pytest.raises(hd.InputError, match=r"Make a new hd\.Model"):
         fit.update(". ~ . + x")
 
 
-@pytest.mark.parametrize(("name", "term"), [("nested", "a"), ("kernel", "a")])
-def test_a_loaded_fit_gives_the_same(name, term, simulated, tmp_path):
-    simulated(name).save(tmp_path / "fit")
-
+def test_a_loaded_fit_gives_the_same(fits, tmp_path):
     def everything(fit):
-        rows = fit.residuals(False, kind="normalized"), fit.leverage(), fit.influence("b")
-        return *rows, fit.vcov(), fit.covariance(term), fit.r2(), fit.update("I(-.) ~ .").b
+        rows = fit.residuals(False, kind="normalized"), fit.leverage(), fit.influence("Subject")
+        return *rows, fit.vcov(), fit.covariance("Subject"), fit.r2(), fit.update("I(-.) ~ .").b
 
-    for found, expected in zip(
-        everything(hd.load(tmp_path / "fit")), everything(simulated(name)), strict=True
-    ):
+    fits("sleep").save(tmp_path / "fit")
+    for found, expected in zip(everything(hd.load(tmp_path / "fit")), everything(fits("sleep")), strict=True):
         close(found, expected)

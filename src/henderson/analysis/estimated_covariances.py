@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from henderson.analysis.row_covariance import structure_at
-from henderson.design import Design, limits
+from henderson.analysis.row_covariance import place_keys, structure_at
+from henderson.design import Component, Design, limits
 from henderson.errors import InputError, listing, suggestion
 from henderson.formula.coding import formula_coding
 from henderson.formula.dimensions import Dimension, place_label
@@ -35,25 +35,29 @@ def of_coefficients(fit: Fitted, ddf: str | None) -> pd.DataFrame:
 
 
 def _every_place(
-    name: str, positions: np.ndarray, dimensions: tuple[Dimension, ...]
+    component: Component, positions: np.ndarray, dimensions: tuple[Dimension, ...]
 ) -> tuple[np.ndarray, Sequence[str]]:
     places = np.unique(positions.reshape(-1, positions.shape[-1]), axis=0)
     advice = "variance_components() has the parameters of its covariance."
-    limits.check(f"The number of distinct places of {name!r}", len(places), limits.BLOCK_SIZE, advice)
+    limits.check(
+        f"The number of distinct places of {component.name!r}", len(places), limits.BLOCK_SIZE, advice
+    )
+    places = places[np.lexsort(place_keys(places, component.axes))]
     return places, [place_label(dimensions, at) for at in places]
 
 
 def _places(design: Design, number: int) -> tuple[np.ndarray, Sequence[str]]:
     """The positions (d, dims) that a component is laid over, and their labels."""
-    name = design.components[number].name
+    component = design.components[number]
+    name = component.name
     if number < len(design.terms):
         term = design.terms[number]
         if term.present is None:
             return term.positions[0], term.columns
-        return _every_place(name, term.positions, formula_coding(design, name).random[number].dimensions)
+        return _every_place(component, term.positions, formula_coding(design, name).random[number].dimensions)
     if design.residual.positions is None:
         return np.zeros((1, 1)), [name]
-    return _every_place(name, design.residual.positions, formula_coding(design, name).residual)
+    return _every_place(component, design.residual.positions, formula_coding(design, name).residual)
 
 
 def _independent_errors(design: Design) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
-from henderson.cov.base import Structure
+from henderson.cov.base import Axis, Structure
 from henderson.design import Design, Term, limits
 from henderson.design.blocks import dense_blocks, linked_rows, rows_by_size
 from henderson.design.covariance import ResidualCovariance
@@ -27,6 +27,12 @@ DETERMINED = 1e-12
 def structure_at(structure: Structure, theta: Array, positions: Array) -> Array:
     """The structure's matrix at each set of positions: (m, t, dims) → (m, t, t)."""
     return structure.blocks(theta, positions)
+
+
+def place_keys(positions: np.ndarray, axes: Sequence[Axis]) -> list[np.ndarray]:
+    """The keys by which `np.lexsort` orders (m, dims) by visit or place, and then by any covariates."""
+    of_variance = [axis.of_variance for axis in axes for _ in axis.variables]
+    return [positions[:, column] for column in np.argsort(of_variance, kind="stable")[::-1]]
 
 
 def cholesky(blocks: np.ndarray, refusal: str) -> np.ndarray:
@@ -95,6 +101,7 @@ class RowCovariance:
     def __init__(self, design: Design, theta: np.ndarray, terms: Sequence[int] = ()) -> None:
         self.n = len(design.y)
         self._errors = ResidualCovariance.of(design.residual, self.n)
+        self._keys = place_keys(self._errors.positions, design.residual.axes)
         self._theta = theta[design.residual_theta]
         self._terms = [_TermCovariance(design.terms[i], theta[design.components[i].theta]) for i in terms]
 
@@ -125,11 +132,10 @@ class RowCovariance:
         Rows come by the blocks of R, in the order of its visits or places, and otherwise as in the data.
         `advice` ends the refusal of a block that is too large.
         """
-        errors = self._errors
         block = linked_rows(sum((term.links() for term in self._terms), abs(self.R)))
         largest = np.bincount(block).max()
         limits.check("The number of rows that are correlated", largest, limits.BLOCK_SIZE, advice)
-        for every in rows_by_size(block, np.lexsort((*errors.positions.T[::-1], errors.block, block))):
+        for every in rows_by_size(block, np.lexsort((*self._keys, self._errors.block, block))):
             step = max(1, NUMBERS_AT_ONCE // every.shape[1] ** 2)
             for rows in np.split(every, range(step, len(every), step)):
                 yield rows, dense_blocks(self.R, rows) + sum(term.blocks(rows) for term in self._terms)

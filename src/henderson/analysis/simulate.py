@@ -6,25 +6,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jax import Array
 
+from henderson.analysis.row_covariance import structure_at
 from henderson.checks import positive_count
-from henderson.cov.base import Structure
 from henderson.design import Design
 from henderson.design.covariance import ResidualCovariance
 from henderson.errors import InputError
 from henderson.inference.functions import Functions
-from henderson.runtime.compiled import program
 
 # Draws come in batches of a size that depends on the model alone, each with a random stream of its own.
 MOST_DRAWS, MOST_NUMBERS = 64, 1_000_000
 # A correlation matrix with an eigenvalue below minus this is no singular optimum with its rounding.
 INDEFINITE = 1e-7
-
-
-@program
-def _blocks(structure: Structure, theta: Array, positions: Array) -> Array:
-    return structure.blocks(theta, positions)
 
 
 def root(blocks: np.ndarray, name: str) -> np.ndarray:
@@ -63,7 +56,7 @@ class Simulator:
         self.terms = [
             (
                 term,
-                root(_blocks(term.structure, theta[component.theta], term.positions), term.name),
+                root(structure_at(term.structure, theta[component.theta], term.positions), term.name),
                 None if term.kernel is None else root(term.kernel, f"the kernel of {term.name}"),
             )
             for term, component in zip(design.terms if u is None else (), design.components, strict=False)
@@ -71,7 +64,7 @@ class Simulator:
         self.errors = ResidualCovariance.of(design.residual, len(design.y))
         structure, own = design.residual.structure, theta[design.residual_theta]
         self.error_roots = [
-            (blocks, root(_blocks(structure, own, blocks.positions), "the residual"))
+            (blocks, root(structure_at(structure, own, blocks.positions), "the residual"))
             for blocks in self.errors.by_size()
         ]
 

@@ -7,10 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jax import Array
 
+from henderson.analysis.row_covariance import structure_at
 from henderson.cov.base import Axis, Structure
-from henderson.runtime.compiled import program
 
 # Pairs of places are evaluated this many at a time, so that one program serves all designs.
 BATCH = 1024
@@ -134,16 +133,11 @@ def _pairs(level: np.ndarray, context: np.ndarray) -> tuple[np.ndarray, bool]:
     return pairs[["place_x", "place_y"]].to_numpy(), complete
 
 
-@program
-def _batch(structure: Structure, theta: Array, at: Array) -> Array:
-    return structure.blocks(theta, at)
-
-
 def _blocks(structure: Structure, theta: np.ndarray, at: np.ndarray) -> np.ndarray:
     """The (m, 2, 2) covariances of the pairs of places `at`, (m, 2, dims)."""
     batches = (
         np.resize(at[start : start + BATCH], (BATCH, *at.shape[1:])) for start in range(0, len(at), BATCH)
     )
-    return np.concatenate([np.zeros((0, 2, 2)), *(_batch(structure, theta, each) for each in batches)])[
+    return np.concatenate([np.zeros((0, 2, 2)), *(structure_at(structure, theta, each) for each in batches)])[
         : len(at)
     ]

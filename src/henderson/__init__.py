@@ -20,7 +20,9 @@ if TYPE_CHECKING:
     from henderson.api.fits import Fits
     from henderson.api.load import load
     from henderson.api.model import Model, fit
+    from henderson.design.precision import Precision
     from henderson.files import read_table
+    from henderson.formula.pedigree import Pedigree
     from henderson.inference.region import Region
     from henderson.inference.wald import Test
     from henderson.runtime.cache import enable_cache
@@ -36,6 +38,8 @@ __all__ = [
     "InputError",
     "Model",
     "NotEstimableError",
+    "Pedigree",
+    "Precision",
     "Region",
     "Test",
     "closed_form",
@@ -54,6 +58,8 @@ _HOMES = {
     "Fit": "api.fit",
     "Fits": "api.fits",
     "Model": "api.model",
+    "Pedigree": "formula.pedigree",
+    "Precision": "design.precision",
     "Region": "inference.region",
     "Test": "inference.wald",
     "compare": "api.compare",

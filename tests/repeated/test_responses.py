@@ -182,6 +182,6 @@ def test_progress_shows_only_if_asked_for_or_watched(oneway, Y, capsys, monkeypa
         (True, None, True),
         (True, False, False),
     ]:
-        monkeypatch.setattr(schedule, "_watched", lambda watched=watched: watched)
+        monkeypatch.setattr(schedule, "watched", lambda watched=watched: watched)
         oneway.fit_many(Y, chunk=10, progress=progress)
         assert ("40/40" in capsys.readouterr().err) == shown

@@ -7,7 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from henderson.analysis.row_covariance import place_keys, structure_at
+from henderson.analysis.row_covariance import place_keys
+from henderson.design.covariance import blocks_at
 from henderson.design import Component, Design, limits
 from henderson.errors import InputError, listing, suggestion
 from henderson.formula.coding import formula_coding
@@ -78,7 +79,7 @@ def of_component(fit: Fitted, name: str) -> pd.DataFrame:
     number = names.index(name)
     component = design.components[number]
     places, labels = _places(design, number)
-    matrix = structure_at(component.structure, fit.estimates.theta[component.theta], places[None])[0]
+    matrix = blocks_at(component.structure, fit.estimates.theta[component.theta], places[None])[0]
     if number == len(design.terms) and _independent_errors(design):
         matrix = np.diag(np.diag(matrix))
     return pd.DataFrame(matrix, list(labels), list(labels), copy=True)

@@ -16,6 +16,7 @@ from jax import Array
 from henderson.cov.base import Structure
 from henderson.design import Design
 from henderson.design.covariance import EqualBlocks, ResidualCovariance
+from henderson.design.precision import kernel_times
 from henderson.estimation.problem import Problem
 from henderson.mme import typical_variance
 from henderson.runtime.compiled import program
@@ -53,7 +54,7 @@ def _forms(design: Design, A: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
     terms = []
     for term in design.terms:
         U = (term.Z.T @ A).reshape(*term.shape, -1)
-        terms.append(Probed(term.positions, U, U if term.kernel is None else np.tensordot(term.kernel, U, 1)))
+        terms.append(Probed(term.positions, U, kernel_times(term.kernel, U)))
     structures = tuple(term.structure for term in design.terms)
     slices = [*(component.theta for component in design.components[: len(terms)]), design.residual_theta]
     errors = ResidualCovariance.of(design.residual, len(A))

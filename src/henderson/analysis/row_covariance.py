@@ -7,26 +7,19 @@ from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
-from jax import Array
 from scipy import sparse
 
 from henderson.cov.base import Axis, Structure
 from henderson.design import Design, Term, limits
 from henderson.design.blocks import dense_blocks, linked_rows, rows_by_size
-from henderson.design.covariance import ResidualCovariance
+from henderson.design.covariance import ResidualCovariance, blocks_at
 from henderson.errors import NotEstimableError
-from henderson.runtime.compiled import program
+from henderson.inference.relationships import relationships
 
 # Blocks of one size are formed together, up to about this many numbers.
 NUMBERS_AT_ONCE = 4_000_000
 # A row that keeps less than this share of its variance, given those before it, keeps only rounding.
 DETERMINED = 1e-12
-
-
-@program
-def structure_at(structure: Structure, theta: Array, positions: Array) -> Array:
-    """The structure's matrix at each set of positions: (m, t, dims) → (m, t, t)."""
-    return structure.blocks(theta, positions)
 
 
 def place_keys(positions: np.ndarray, axes: Sequence[Axis]) -> list[np.ndarray]:
@@ -60,7 +53,7 @@ class _TermCovariance:
 
     def __init__(self, term: Term, theta: np.ndarray) -> None:
         self.term = term
-        self.G = structure_at(term.structure, theta, term.positions)
+        self.G = blocks_at(term.structure, theta, term.positions)
 
     def links(self) -> sparse.csr_array:
         """(n, n): each row is linked to the first that shares an effect, a level or a kernel with it."""
@@ -92,7 +85,7 @@ class _TermCovariance:
             G = self.G[own, columns[:, :, None, a], columns[:, None, :, b]]
             within += values[:, :, None, a] * G * values[:, None, :, b]
         other = np.swapaxes(level, 1, 2)
-        return within * (level == other if term.kernel is None else term.kernel[level, other])
+        return within * relationships(term.kernel, level, other)
 
 
 class RowCovariance:
@@ -110,7 +103,7 @@ class RowCovariance:
         """Var(e), (n, n)."""
         errors, parts = self._errors, []
         for rows, positions, pattern in errors.by_size():
-            R0, scale = structure_at(errors.structure, self._theta, positions)[pattern], errors.scale[rows]
+            R0, scale = blocks_at(errors.structure, self._theta, positions)[pattern], errors.scale[rows]
             parts.append((rows, scale[:, :, None] * R0 * scale[:, None, :]))
         return block_diagonal(parts, self.n) + errors.known_matrix
 

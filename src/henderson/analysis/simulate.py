@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from henderson.analysis.row_covariance import structure_at
 from henderson.checks import positive_count
 from henderson.design import Design
-from henderson.design.covariance import ResidualCovariance
+from henderson.design.arrays import Term
+from henderson.design.covariance import ResidualCovariance, blocks_at
+from henderson.design.precision import SparseKernel, dense_kernel
 from henderson.errors import InputError
 from henderson.inference.functions import Functions
 
@@ -18,6 +21,8 @@ from henderson.inference.functions import Functions
 MOST_DRAWS, MOST_NUMBERS = 64, 1_000_000
 # A correlation matrix with an eigenvalue below minus this is no singular optimum with its rounding.
 INDEFINITE = 1e-7
+# Up to this many levels, a precision gives the very draws of the same matrix as a dense kernel.
+DENSE_ROOT = 1000
 
 
 def root(blocks: np.ndarray, name: str) -> np.ndarray:
@@ -38,6 +43,15 @@ def root(blocks: np.ndarray, name: str) -> np.ndarray:
     )
 
 
+def _between_levels(term: Term) -> Callable[[np.ndarray], np.ndarray]:
+    """The product with a root of the term's kernel."""
+    if term.kernel is None:
+        return np.asarray
+    if isinstance(term.kernel, SparseKernel) and len(term.kernel) > DENSE_ROOT:
+        return term.kernel.correlate
+    return partial(np.matmul, root(dense_kernel(term.kernel), f"the kernel of {term.name}"))
+
+
 class Simulator:
     """Draw j depends on the model, `theta`, `b`, the seed and j alone. With `u`, every draw has those."""
 
@@ -56,15 +70,15 @@ class Simulator:
         self.terms = [
             (
                 term,
-                root(structure_at(term.structure, theta[component.theta], term.positions), term.name),
-                None if term.kernel is None else root(term.kernel, f"the kernel of {term.name}"),
+                root(blocks_at(term.structure, theta[component.theta], term.positions), term.name),
+                _between_levels(term),
             )
             for term, component in zip(design.terms if u is None else (), design.components, strict=False)
         ]
         self.errors = ResidualCovariance.of(design.residual, len(design.y))
         structure, own = design.residual.structure, theta[design.residual_theta]
         self.error_roots = [
-            (blocks, root(structure_at(structure, own, blocks.positions), "the residual"))
+            (blocks, root(blocks_at(structure, own, blocks.positions), "the residual"))
             for blocks in self.errors.by_size()
         ]
 
@@ -77,7 +91,7 @@ class Simulator:
         stream, effects = self._stream(batch, 0), [np.zeros((0, self.batch))]
         for term, within, between in self.terms:
             u = within @ stream.standard_normal((*term.shape, self.batch))
-            u = u if between is None else between @ u.reshape(len(u), -1)
+            u = between(u.reshape(len(u), -1))
             effects.append(u.reshape(-1, self.batch)[term.effects])
         return np.concatenate(effects)
 

@@ -27,6 +27,7 @@ from henderson.inference.effects import effects_of
 from henderson.inference.functions import Functions, FunctionsLike, parse
 from henderson.inference.methods import MSE_KINDS
 from henderson.inference.region import Region
+from henderson.inference.reliability import reliabilities
 from henderson.inference.wald import Test
 from henderson.report.summary import summary
 from henderson.runtime.concrete import needs_values
@@ -167,7 +168,12 @@ class Fit(Comparisons[ModelType], Predictions[ModelType], Diagnostics[ModelType]
         return self._fitted.coefficients(ddf, level)
 
     def random_effects(
-        self, term: str | None = None, ddf: str | None = None, level: float = 0.95
+        self,
+        term: str | None = None,
+        ddf: str | None = None,
+        level: float = 0.95,
+        *,
+        reliability: bool = False,
     ) -> pd.DataFrame:
         """The EBLUPs, with prediction intervals that allow for the estimation of b and θ.
 
@@ -175,11 +181,14 @@ class Fit(Comparisons[ModelType], Predictions[ModelType], Diagnostics[ModelType]
             term: The name of one random term, such as "Subject"; by default all.
             ddf: The small-sample method; see the class.
             level: The level of the intervals.
+            reliability: Whether to add the column of that name: 1 − PEV / Var(u), the squared correlation of
+                an effect with its prediction. As breeders do, it takes θ̂ as known, whatever the `ddf`.
 
         Returns:
             The table of u, or of the term's part of it.
         """
-        return self._fitted.table(effects_of(self._problem.design, term), ddf, level)
+        table = self._fitted.table(effects_of(self._problem.design, term), ddf, level)
+        return table.assign(reliability=reliabilities(self._fitted, term)) if reliability else table
 
     @needs_values
     def estimate(self, functions: FunctionsLike, ddf: str | None = None, level: float = 0.95) -> pd.DataFrame:

@@ -21,6 +21,7 @@ from henderson.api.result import Frame, Portable
 from henderson.checks import check_level, one_of, positive_count
 from henderson.cov import Custom
 from henderson.design import Design, effect_names
+from henderson.design.precision import Precision
 from henderson.errors import InputError, warn
 from henderson.estimation import algorithms, diagnoses, implicit, options, pipeline
 from henderson.estimation.algorithms import Algorithm
@@ -92,7 +93,7 @@ class Model(Portable):
         residual: str | None = None,
         weights: str | ArrayLike | None = None,
         known_variance: str | Matrix | None = None,
-        kernels: Mapping[str, pd.DataFrame | None] | None = None,
+        kernels: Mapping[str, pd.DataFrame | Precision | None] | None = None,
         covariances: Mapping[str, Custom] | None = None,
         *,
         offset: str | ArrayLike | None = None,
@@ -106,7 +107,7 @@ class Model(Portable):
             weights: Prior weights, as a column's name or an array: Var(e_i) is divided by them.
             known_variance: Known variances of e, likewise; or its (n, n) covariance, dense or sparse, whose
                 blocks may be in any order. They replace σ²I, unless there is a `residual`.
-            kernels: {term: K}, with K a labelled relationship matrix between the term's levels.
+            kernels: {term: K}, where K relates its levels: a labelled matrix, `Pedigree` or `Precision`.
             covariances: {name: hd.cov.Custom}, for structures of your own that the formula calls.
             offset: A known part of the mean, as a column's name or an array.
 
@@ -554,7 +555,7 @@ def fit(
     residual: str | None = None,
     weights: str | ArrayLike | None = None,
     known_variance: str | Matrix | None = None,
-    kernels: Mapping[str, pd.DataFrame | None] | None = None,
+    kernels: Mapping[str, pd.DataFrame | Precision | None] | None = None,
     covariances: Mapping[str, Custom] | None = None,
     offset: str | ArrayLike | None = None,
     **options: Any,
@@ -570,7 +571,7 @@ def fit(
         weights: Prior weights, as a column's name or an array: Var(e_i) is divided by them.
         known_variance: Known variances of e, likewise; or its (n, n) covariance, dense or sparse, whose
             blocks may be in any order. They replace σ²I, unless there is a `residual`.
-        kernels: {term: K}, with K a labelled relationship matrix between the term's levels.
+        kernels: {term: K}, where K relates its levels: a labelled matrix, `Pedigree` or `Precision`.
         covariances: {name: hd.cov.Custom}, for structures of your own that the formula calls.
         offset: A known part of the mean, as a column's name or an array.
         options: Those of `Model.fit`: `method` ("reml" by default), `information`, `algorithm`, `start`

@@ -5,16 +5,14 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Protocol, Self, cast
 
-import pandas as pd
-
 from henderson.cov import Custom
 from henderson.cov.catalogue import catalogue
-from henderson.design import Design, Term
-from henderson.design.labels import Compound
+from henderson.design import Design
 from henderson.errors import InputError, listing, suggestion, warn
 from henderson.estimation.problem import Problem
 from henderson.formula import revision
 from henderson.formula.coding import CodedDesign
+from henderson.formula.kernels import as_argument
 from henderson.formula.parse import parse_formula
 from henderson.formula.terms import term_groups
 
@@ -42,16 +40,6 @@ def _mapping(changes: Mapping[str, object], argument: str) -> Mapping[str, objec
     return given
 
 
-def _kernel_of(term: Term) -> pd.DataFrame | None:
-    """As `kernels=` takes it."""
-    if term.kernel is None:
-        return None
-    levels = term.levels
-    if isinstance(levels[0], Compound):
-        levels = pd.Index([level.parts for level in levels], dtype=object, tupleize_cols=False)
-    return pd.DataFrame(term.kernel, levels, levels, copy=False)
-
-
 class _Change:
     """From a `design` to the changed model. `heirs` has the new name of each old term that stays."""
 
@@ -69,7 +57,7 @@ class _Change:
         if self._changes.get("kernels", {}) is None:
             return {}
         terms = self._design.terms
-        kernels = {self.heirs[term.name]: _kernel_of(term) for term in terms if term.name in self.heirs}
+        kernels = {self.heirs[term.name]: as_argument(term) for term in terms if term.name in self.heirs}
         related = {self._groups_before[term.name] for term in terms if term.kernel is not None}
         given = _mapping(self._changes, "kernels")
         for name, group in self._groups_after.items():

@@ -13,6 +13,7 @@ import pandas as pd
 from scipy import sparse
 
 from henderson.cov.base import Axis, Parameter, Structure
+from henderson.design.precision import Kernel
 from henderson.errors import InputError
 
 
@@ -49,7 +50,7 @@ class Term:
     axes: tuple[Axis, ...]
     positions: np.ndarray
     present: np.ndarray | None = None
-    kernel: np.ndarray | None = None
+    kernel: Kernel | None = None
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -17,6 +17,14 @@ from henderson.cov.base import Structure
 from henderson.design.arrays import Design, Residual
 from henderson.design.blocks import linked_rows, rows_by_size, sparse_root
 from henderson.design.limits import check_size
+from henderson.design.precision import dense_kernel
+from henderson.runtime.compiled import program
+
+
+@program
+def blocks_at(structure: Structure, theta: Array, positions: Array) -> Array:
+    """A structure's covariance at each set of `positions`, (m, t, dims) → (m, t, t), on the host."""
+    return structure.blocks(theta, positions)
 
 
 def dense_G(design: Design, theta: Array) -> Array:
@@ -26,7 +34,7 @@ def dense_G(design: Design, theta: Array) -> Array:
     for term, component in zip(design.terms, design.components, strict=False):
         levels, d = term.shape
         each = term.structure.blocks(theta[component.theta], term.positions)
-        between = np.eye(levels) if term.kernel is None else term.kernel
+        between = np.eye(levels) if term.kernel is None else dense_kernel(term.kernel)
         block = (each[:, :, None, :] * between[:, None, :, None]).reshape(levels * d, levels * d)
         blocks.append(block if term.present is None else block[np.ix_(term.effects, term.effects)])
     return jax.scipy.linalg.block_diag(*blocks)

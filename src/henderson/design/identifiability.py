@@ -11,6 +11,7 @@ from henderson.cov.compose import Product, Sum
 from henderson.cov.linear import Diagonal, Identity, Linear, Unstructured
 from henderson.cov.scales import Reduced
 from henderson.design.arrays import Design, Term
+from henderson.design.precision import same_kernel
 from henderson.design.redundancy import redundancy
 from henderson.errors import NotEstimableError, listing, warn
 
@@ -142,7 +143,7 @@ def _same_grouping(a: Term, left: np.ndarray, b: Term, right: np.ndarray) -> boo
     if (a.kernel is None) != (b.kernel is None):
         return False
     if a.kernel is not None and b.kernel is not None:
-        return np.array_equal(left, right) and np.array_equal(a.kernel, b.kernel)
+        return np.array_equal(left, right) and same_kernel(a.kernel, b.kernel)
     # The first rows settle most pairs at no cost.
     return all(
         _determines(u[:stop], v[:stop]) for stop in (256, None) for u, v in ((left, right), (right, left))

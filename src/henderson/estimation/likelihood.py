@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -15,9 +16,10 @@ from henderson.estimation.estimates import Status
 from henderson.estimation.feasible import Box
 from henderson.estimation.newton import Plan, Point, Search, State
 from henderson.estimation.space import Space
-from henderson.mme import Data, Numbers, Response, attach, typical_variance
+from henderson.mme import Data, Numbers, Response, attach, expected_information, typical_variance
 from henderson.runtime.compiled import program
 from henderson.runtime.devices import Alone, take
+from henderson.runtime.progress import SECONDS_BEFORE_A_BAR, watched
 
 # How far from a singular R derivatives are taken: this share of the way to the start, or these standard
 # errors if that is nearer. It balances the digits lost to rounding against those lost to the distance.
@@ -70,6 +72,39 @@ def search_from(plan: Plan, data: Data, response: Response, search: Search) -> O
     )
 
 
+@program
+def _search_on(
+    plan: Plan, data: Data, response: Response, search: Search, state: State, to_end: Array
+) -> tuple[State, Outcome]:
+    variance = typical_variance(data, response)
+    state = newton.go_on(plan, attach(data, response), search, variance, state, to_end)
+    return state, conclude(plan, search.box, variance, state)
+
+
+def _search_in_view(plan: Plan, data: Data, response: Response, search: Search) -> Outcome:
+    """`search_from` for a large model. If somebody is watching, it reports after each evaluation."""
+    state = newton.begin(plan, data, search)
+    if not watched() or threading.current_thread() is not threading.main_thread():
+        return _search_on(plan, data, response, search, state, np.True_)[1]
+    from tqdm.auto import tqdm
+
+    shape = "fitting: step {n} [{elapsed}]{postfix}"
+    with tqdm(bar_format=shape, delay=SECONDS_BEFORE_A_BAR, leave=False) as bar:
+        while True:
+            state, outcome = _search_on(plan, data, response, search, state, np.False_)
+            if state.done:
+                return outcome
+            point = state.current
+            gain = f"log-likelihood {-point.expansion.value:.3f}, about {point.decrement / 2:.1g} to gain"
+            bar.set_postfix_str(gain, refresh=False)
+            bar.update()
+
+
+@program
+def _expected(plan: Plan, data: Data, response: Response, x: Array) -> Array:
+    return expected_information(plan.layout, attach(data, response), x, plan.reml)
+
+
 class Likelihood:
     """That of the response `y` (n,), by default the design's own, over a `space`.
 
@@ -108,6 +143,14 @@ class Likelihood:
         plan = replace(self.space.plan, exact=True) if exact else self.space.plan
         return self._run(plan, self._from(x)._replace(steps=np.int64(1)))
 
+    def with_expected(self, outcome: Outcome) -> Outcome:
+        """The outcome with the expected information, which the search of a large model goes without."""
+        if self.space.plan.exact:
+            return outcome
+        point = outcome.point
+        expected = _expected(self.space.plan, self.system.data, self.response, point.x)
+        return outcome._replace(point=point._replace(expansion=point.expansion._replace(expected=expected)))
+
     def coordinates(self, theta: np.ndarray) -> np.ndarray:
         """The x of the engine's θ."""
         layout = self.space.plan.layout
@@ -131,4 +174,5 @@ class Likelihood:
         return self.space.search._replace(starts=starts, tries=np.int64(1))
 
     def _run(self, plan: Plan, search: Search) -> Outcome:
-        return search_from(plan, self.system.data, self.response, search)
+        run = _search_in_view if plan.layout.large else search_from
+        return run(plan, self.system.data, self.response, search)

@@ -19,7 +19,7 @@ from henderson.estimation import feasible
 from henderson.estimation.estimates import Status
 from henderson.estimation.feasible import Box
 from henderson.estimation.step import Caution, propose
-from henderson.mme import Data, Expansion, Layout, Numbers, covariances, expand
+from henderson.mme import Data, Expansion, Layout, Numbers, covariances, expand, solution_size
 from henderson.runtime.linalg import identity, invert
 
 # The decrement is about twice the log-likelihood that is left to gain: (distance in standard errors)².
@@ -156,17 +156,14 @@ def _collapsed(box: Box, variance: Array, x: Array, at: Expansion) -> Array:
 
 
 def begin(plan: Plan, data: Data, search: Search) -> State:
-    """The state before the first evaluation. `data` has y attached."""
-    layout, k, zero = plan.layout, plan.layout.count, jnp.zeros((), int)
-    tiers = zip(layout.tiers, data.sizes, strict=True)
-    effects = sum(data.terms[i].positions.shape[1] * size.shape[1] for tier, size in tiers for i in tier)
-    solution = jnp.zeros(effects + len(data.within) - 1 if plan.effects else layout.p)
-    infinity = jnp.full((), np.inf, float)
-    nothing = Expansion(infinity, jnp.zeros((2, k)), jnp.zeros((k, k)), jnp.zeros((k, k)), solution)
-    x = search.starts[0]
-    no = jnp.array(False)
-    point = Point(x, nothing, infinity, jnp.zeros(k), zero + int(Status.BAD_START), no, no)
-    return State(point, point, x, zero, jnp.zeros(()), zero, zero, no)
+    """The state before the first evaluation, on the host or in a program."""
+    layout, k, x = plan.layout, plan.layout.count, search.starts[0]
+    xp = np if isinstance(x, np.ndarray) else jnp
+    solution = xp.zeros(solution_size(layout, data) if plan.effects else layout.p)
+    zero, no, infinity = xp.zeros((), int), xp.array(False), xp.full((), np.inf, float)
+    nothing = Expansion(infinity, xp.zeros((2, k)), xp.zeros((k, k)), xp.zeros((k, k)), solution)
+    point = Point(x, nothing, infinity, xp.zeros(k), zero + int(Status.BAD_START), no, no)
+    return State(point, point, x, zero, xp.zeros(()), zero, zero, no)
 
 
 def _evaluate(plan: Plan, data: Data, x: Array) -> tuple[Expansion, Array]:
@@ -284,6 +281,15 @@ def minimize(plan: Plan, data: Data, search: Search, variance: Array) -> State:
         lambda state: iterate(plan, data, search, variance, state),
         begin(plan, data, search),
     )
+
+
+def go_on(plan: Plan, data: Data, search: Search, variance: Array, state: State, to_end: Array) -> State:
+    """The search after one more evaluation, or `to_end`."""
+    return lax.while_loop(
+        lambda carry: ~carry[1].done & (carry[0] | to_end),
+        lambda carry: (jnp.array(False), iterate(plan, data, search, variance, carry[1])),
+        (jnp.array(True), state),
+    )[1]
 
 
 def restricted_covariance(layout: Layout, box: Box, variance: Array, x: Array, at: Expansion) -> Array:

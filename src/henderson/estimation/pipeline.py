@@ -112,4 +112,6 @@ def theta_root(problem: Problem, system: System, one: Estimates, y: np.ndarray |
         return minqe.MinqeEquations(likelihood).root()
     box = likelihood.space.search.box
     x = np.clip(likelihood.coordinates(one.anchor), box.lower, box.upper)
+    if problem.information == "expected":
+        return uncertainty.root(likelihood, likelihood.with_expected(likelihood.assess(x)), "expected")
     return uncertainty.root(likelihood, likelihood.assess(x, exact=True), problem.information)

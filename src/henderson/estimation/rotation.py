@@ -1,7 +1,8 @@
 """Newton's method, continued in a better basis where the first one loses digits.
 
 If a term's G, or the covariance of b, is huge along one oblique direction and small across it, the small
-part drowns in the rounding of the large one. Along their eigenvectors the two stay apart.
+part drowns in the rounding of the large one. Along their eigenvectors the two stay apart. A sparse core
+divides by σ², so it gives way to the tiers if the model is small enough for them: they reach σ² = 0.
 """
 
 from __future__ import annotations
@@ -25,7 +26,11 @@ ROTATIONS = 2
 
 def variance_ratio(system: System, response: Response, theta: np.ndarray) -> np.ndarray:
     """The variance of y over that of the residual; 1 where that is not one number, or may be 0."""
-    if system.layout.blocked or system.layout.residual is None or system.data.df == 0:
+    if (
+        system.layout.blocked
+        or system.layout.residual is None
+        or (system.data.df == 0 and not system.layout.sparse)
+    ):
         return np.ones_like(response.variance)
     with np.errstate(divide="ignore", invalid="ignore"):
         return response.variance / (theta[..., -1] * unit_of(system.data, response))
@@ -37,22 +42,24 @@ def _fixed_precision(layout: Layout, data: Data, response: Response, theta: Arra
     return equations_at(layout, data, response, theta).absorbed.gram()[fixed, fixed]
 
 
-def _fixed_rotation(system: System, theta: np.ndarray) -> np.ndarray:
-    """The rotation that takes the basis of X to the eigenvectors of X'V⁻¹X."""
+def _fixed_rotation(system: System, theta: np.ndarray) -> np.ndarray | None:
+    """The rotation that takes the basis of X to the eigenvectors of X'V⁻¹X. A sparse core has none."""
+    if system.layout.sparse:
+        return None
     vectors = np.linalg.eigh(_fixed_precision(system.layout, system.data, system.response, theta))[1]
     return vectors if system.fixed_rotation is None else system.fixed_rotation @ vectors
 
 
 def with_fixed_aligned(system: System, theta: np.ndarray) -> System:
     """The system with the same θ̃, and with the basis of X along the axes of the covariance of b."""
-    axes = axes_by_term(system.design, system.axes)
+    system, axes = system.dense_twin or system, axes_by_term(system.design, system.axes)
     for _ in range(ROTATIONS):
-        system = System(system.design, system.padded, axes, _fixed_rotation(system, theta))
+        system = system.rotated(axes, _fixed_rotation(system, theta))
     return system
 
 
 def _rotated(likelihood: Likelihood, outcome: Outcome) -> tuple[Likelihood, Outcome]:
-    system, x = likelihood.system, outcome.point.x.copy()
+    system, x = likelihood.system.dense_twin or likelihood.system, outcome.point.x.copy()
     axes = axes_by_term(system.design, system.axes)
     for i, old in axes.items():
         if old is not None:
@@ -62,7 +69,7 @@ def _rotated(likelihood: Likelihood, outcome: Outcome) -> tuple[Likelihood, Outc
             values, vectors = np.linalg.eigh(G)
             axes[i] = old @ vectors[:, ::-1]
             x[own] = np.diag(np.maximum(values[::-1], 0))[lower]
-    system = System(system.design, system.padded, axes, _fixed_rotation(system, outcome.theta))
+    system = system.rotated(axes, _fixed_rotation(system, outcome.theta))
     rotated = Likelihood(likelihood.space.along(system), likelihood.y)
     return rotated, rotated.resume(x)
 
@@ -72,6 +79,8 @@ def _loses_digits(likelihood: Likelihood, outcome: Outcome) -> bool:
     if outcome.point.status == Status.BAD_START:
         return False
     if variance_ratio(system, likelihood.response, outcome.theta) > LARGE_RATIO:
+        return True
+    if system.layout.sparse and not system.layout.blocked and outcome.point.near_singular:
         return True
     has_axes = not np.isnan(system.axes).all()
     return has_axes and bool(uncertainty.unidentified(outcome, likelihood.space.held, ILL_CONDITIONED).any())

@@ -9,8 +9,11 @@ import numpy as np
 import pandas as pd
 
 from henderson.design import limits
+from henderson.design.arrays import Term
 from henderson.design.labels import Compound, compound_levels, locate
+from henderson.design.precision import Kernel, Precision, SparseKernel, kernel_of, restored
 from henderson.errors import InputError, listing, suggestion
+from henderson.formula.pedigree import Pedigree
 
 # Relative to the largest entry: what a matrix stored in float64 can be off by, with room to spare.
 _TOLERANCE = 1e-8
@@ -31,21 +34,22 @@ def check_kernel_names(kernels: Any, groups: Mapping[str, str]) -> None:
             )
 
 
-def read_kernel(name: str, kernel: Any, recorded: pd.Index) -> tuple[np.ndarray, pd.Index, np.ndarray]:
+def read_kernel(name: str, kernel: Any, recorded: pd.Index) -> tuple[Kernel, pd.Index, np.ndarray]:
     """The checked matrix, its levels, and the place among them of each level that has records."""
-    what = f"The kernel of {name!r}"
-    if not isinstance(kernel, pd.DataFrame):
-        raise InputError(f"{what} must be labelled: pd.DataFrame(K, index=levels, columns=levels).")
-    levels = kernel.index.to_flat_index()
-    limits.check(f"The size of the kernel of {name!r}", len(levels), limits.BLOCK_SIZE)
+    what = f"The {'pedigree' if isinstance(kernel, Pedigree) else 'kernel'} of {name!r}"
+    if not isinstance(kernel, pd.DataFrame | Precision):
+        raise InputError(
+            f"{what} must be labelled: pd.DataFrame(K, index=levels, columns=levels), "
+            "hd.Precision(inverse, levels) or hd.Pedigree(frame)."
+        )
+    levels = kernel.labels if isinstance(kernel, Precision) else kernel.index.to_flat_index()
     if not levels.is_unique:
         raise InputError(f"{what} repeats the level {listing(levels[levels.duplicated()])}.")
-    order = locate(levels, kernel.columns, name)
-    if not np.array_equal(np.sort(order), np.arange(kernel.shape[1])):
-        raise InputError(f"{what} must be square, with the same labels on its rows and its columns.")
+    order = None if isinstance(kernel, Precision) else _column_order(name, what, kernel, levels)
     places = locate(recorded, levels, name)
     if (places < 0).any():
-        raise InputError(f"{what} lacks the level {listing(recorded[places < 0])}.")
+        missing = "individual" if isinstance(kernel, Pedigree) else "level"
+        raise InputError(f"{what} lacks the {missing} {listing(recorded[places < 0])}.")
     if (shared := pd.Index(places).duplicated(keep=False)).any():
         twins = recorded[places == places[shared][0]]
         raise InputError(
@@ -55,6 +59,23 @@ def read_kernel(name: str, kernel: Any, recorded: pd.Index) -> tuple[np.ndarray,
     if isinstance(recorded[0], Compound) and isinstance(levels[0], tuple):
         parts = pd.MultiIndex.from_tuples(levels.tolist())
         levels = compound_levels(list(zip(parts.codes, parts.levels, strict=True)))
+    if isinstance(kernel, Precision):
+        return kernel_of(kernel), levels, places
+    return _checked_matrix(what, kernel, order, levels), levels, places
+
+
+def _column_order(name: str, what: str, kernel: pd.DataFrame, levels: pd.Index) -> np.ndarray:
+    advice = "Give its sparse inverse, as hd.Precision or hd.Pedigree."
+    limits.check(f"The size of the kernel of {name!r}", len(levels), limits.BLOCK_SIZE, advice)
+    order = locate(levels, kernel.columns, name)
+    if not np.array_equal(np.sort(order), np.arange(kernel.shape[1])):
+        raise InputError(f"{what} must be square, with the same labels on its rows and its columns.")
+    return order
+
+
+def _checked_matrix(
+    what: str, kernel: pd.DataFrame, order: np.ndarray | None, levels: pd.Index
+) -> np.ndarray:
     try:
         K = kernel.to_numpy(dtype=float)[:, order]
     except (TypeError, ValueError):
@@ -77,4 +98,21 @@ def read_kernel(name: str, kernel: Any, recorded: pd.Index) -> tuple[np.ndarray,
             f"{what} is not positive semi-definite: it has the eigenvalue {smallest:.3g}. "
             "If that comes of rounding, add a little more than its size to the diagonal."
         ) from None
-    return K, levels, places
+    return K
+
+
+def as_argument(term: Term) -> pd.DataFrame | Precision | None:
+    """The kernel of a term as `kernels=` takes it."""
+    if term.kernel is None:
+        return None
+    levels = given_levels(term)
+    if isinstance(term.kernel, SparseKernel):
+        return restored(term.kernel, levels)
+    return pd.DataFrame(term.kernel, levels, levels, copy=False)
+
+
+def given_levels(term: Term) -> pd.Index:
+    """The levels of a term as the labels of a kernel: those of a group such as a:b are tuples."""
+    if not isinstance(term.levels[0], Compound):
+        return term.levels
+    return pd.Index([level.parts for level in term.levels], dtype=object, tupleize_cols=False)

@@ -15,6 +15,7 @@ from henderson.cov.catalogue import Family
 from henderson.cov.linear import Identity
 from henderson.design import limits
 from henderson.design.arrays import Term
+from henderson.design.precision import Kernel
 from henderson.formula.columns import Columns, learn_columns
 from henderson.formula.dimensions import Dimension, place_label
 from henderson.formula.kernels import check_kernel_names, read_kernel
@@ -40,7 +41,7 @@ class _Levels:
     name: str
     level: np.ndarray
     levels: pd.Index
-    kernel: np.ndarray | None = None
+    kernel: Kernel | None = None
 
     def term(
         self,

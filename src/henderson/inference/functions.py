@@ -31,9 +31,14 @@ class Functions(NamedTuple):
     differences: Differences[Functions] | None = None
 
     @property
+    def count(self) -> int:  # type: ignore[override]
+        """q."""
+        return self.K.shape[0]
+
+    @property
     def random(self) -> np.ndarray:
         """(q,): those that involve a random effect."""
-        return np.zeros(len(self.K), bool) if self.L is None else abs(self.L).sum(axis=1) > 0
+        return np.zeros(self.count, bool) if self.L is None else abs(self.L).sum(axis=1) > 0
 
     def rows(self, part: slice) -> Functions:
         """Some of them."""
@@ -43,7 +48,12 @@ class Functions(NamedTuple):
         """On the engine's solution; without a random part, dense and on its b alone."""
         if self.L is None:
             return self.K @ system.fixed.basis
-        return sparse.hstack([sparse.csr_array(self.K), self.L], format="csr") @ system.to_effects
+        return self.on_effects(system) @ system.to_effects
+
+    def on_effects(self, system: System) -> sparse.csr_array:
+        """[K L], (q, p + r)."""
+        L = sparse.csr_array((self.count, system.design.Z.shape[1])) if self.L is None else self.L
+        return sparse.hstack([sparse.csr_array(self.K), L], format="csr")
 
     def dense_in_engine(self, system: System) -> np.ndarray:
         """`in_engine` as a plain matrix."""

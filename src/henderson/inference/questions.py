@@ -17,22 +17,27 @@ from henderson.mme import (
     Layout,
     MseParts,
     Response,
+    Selection,
     System,
     attach,
     bias,
+    core_size,
     equations_at,
     footprint,
     mse,
     mse_parts,
     scatter,
+    select,
 )
 from henderson.runtime.devices import Alone
 
 # Functions are taken in runs that hold about this many numbers, for each direction of θ.
 NUMBERS_AT_ONCE = 3_000_000
+# A run has at least so many functions, which in a sparse core are long.
+FEWEST_AT_ONCE = 8
 
 # What the functions of `mme.mse` take.
-Coefficients: TypeAlias = np.ndarray | mse.Scattered | None
+Coefficients: TypeAlias = np.ndarray | mse.Scattered | Selection | None
 
 
 class Question(NamedTuple):
@@ -54,11 +59,12 @@ def answer(
 ) -> MseParts:
     """The parts of an MSE."""
     layout = question.layout
+    if isinstance(functions, Selection):
+        data, response = functions.data, functions.response
+    asked = functions.probes if isinstance(functions, Selection) else functions
     if question.derivatives:
-        return mse_parts(
-            layout, attach(data, response), theta, root, question.mse, functions, question.curved
-        )
-    M = question.mse(equations_at(layout, data, response, theta), functions)
+        return mse_parts(layout, attach(data, response), theta, root, question.mse, asked, question.curved)
+    M = question.mse(equations_at(layout, data, response, theta), asked)
     return MseParts(M, 0 * M[None], 0 * M, 0 * M)
 
 
@@ -88,14 +94,17 @@ def combine(parts: MseParts, K: np.ndarray, diagonal: bool) -> MseParts:
 
 def chunks(system: System, functions: Functions) -> list[slice]:
     """Runs of functions that are few enough to be taken together."""
-    width = len(system.data.within) + sum(tier.d for tier in system.tiers)
+    width = core_size(system.layout, system.data) + 1 + sum(tier.d for tier in system.tiers)
     if system.tiers and system.tiers[0].level is None:
         width *= system.tiers[0].levels
     elif system.tiers and functions.L is not None:
-        width *= system.tiers[0].d * max(1, functions.L.nnz // (len(functions.K) * max(1, len(system.bases))))
+        width *= system.tiers[0].d * max(1, functions.L.nnz // (functions.count * max(1, len(system.bases))))
     # Each run repeats the elimination, so runs grow with the model, and the cost stays linear.
-    most = max(64, max(NUMBERS_AT_ONCE, 2 * footprint(system.data)) // width)
-    count = len(functions.K)
+    most = max(
+        FEWEST_AT_ONCE if system.layout.sparse else 64,
+        max(NUMBERS_AT_ONCE, 2 * footprint(system.data)) // width,
+    )
+    count = functions.count
     size = -(-count // -(-count // most))
     return [slice(start, start + size) for start in range(0, count, size)]
 
@@ -104,6 +113,10 @@ def diagonal_parts(
     system: System, functions: Functions, method: Method, ask: Callable[[Question, Coefficients], MseParts]
 ) -> MseParts:
     """The parts of the MSE of each function that involves u, (..., q). `ask` runs `answer`."""
+    if (selected := select(system, functions.on_effects(system))) is not None:
+        layout, selection = selected
+        parts = ask(Question.of(layout, mse.selected, method), selection)
+        return MseParts(*(part[..., : functions.count] for part in parts))
     question = Question.of(system.layout, mse.diagonal, method)
     runs, found = chunks(system, functions), []
     for run in runs:

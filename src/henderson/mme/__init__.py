@@ -16,6 +16,7 @@ other effects, in which V₁ = Z₁G₁Z₁' + R has taken the place of R. For t
 
 A grouping that u₁ is nested in is still block-diagonal after that, so it is absorbed next, and so on up the
 chain. That is `absorption`. What is left, the crossed terms and X, is the `core`, and is solved as a whole.
+Where that would be large, as with a pedigree, only R is absorbed, and all effects form a `sparse_core`.
 
 **No G⁻¹.** A variance may be 0, so G is never inverted. As in the second form of the equations in Witkovský
 (2012), (Z'R⁻¹Z + G⁻¹)⁻¹ is written G(I + Z'R⁻¹Z G)⁻¹, and log|G| + log|Z'R⁻¹Z + G⁻¹| is log|I + Z'R⁻¹Z G|.
@@ -30,7 +31,7 @@ The rest of the package imports the engine from here alone. `equations_at` is it
 """
 
 from henderson.mme import mse
-from henderson.mme.derivatives import Expansion, MseParts, bias, expand, mse_parts
+from henderson.mme.derivatives import Expansion, MseParts, bias, expand, expected_information, mse_parts
 from henderson.mme.equations import Equations, equations_at
 from henderson.mme.kriging import Kriged, Targets, covariances_with, krige, kriging_parts
 from henderson.mme.layout import (
@@ -40,21 +41,25 @@ from henderson.mme.layout import (
     Numbers,
     Response,
     attach,
+    core_size,
     covariances,
     footprint,
+    solution_size,
     typical_variance,
     unit_of,
     with_moments,
 )
 from henderson.mme.prepare.places import scatter
-from henderson.mme.prepare.reduction import Reduction, for_device
+from henderson.mme.prepare.reduction import Reduction
 from henderson.mme.prepare.reweighting import ReducedResponses, Reweighting
 from henderson.mme.prepare.scanning import Scanning
+from henderson.mme.prepare.selection import Selection, select
 from henderson.mme.prepare.sizes import pad
 from henderson.mme.prepare.standardize import ALIASED, FixedBasis, fixed_basis
 from henderson.mme.prepare.system import System
 from henderson.mme.prepare.systems import Systems, axes_by_term, axes_size, in_user_theta, same_axes
 from henderson.mme.prepare.targets import Unobserved, kriging_runs
+from henderson.runtime.triplets import for_device
 
 __all__ = [
     "ALIASED",
@@ -72,6 +77,7 @@ __all__ = [
     "Response",
     "Reweighting",
     "Scanning",
+    "Selection",
     "System",
     "Systems",
     "Targets",
@@ -80,10 +86,12 @@ __all__ = [
     "axes_by_term",
     "axes_size",
     "bias",
+    "core_size",
     "covariances",
     "covariances_with",
     "equations_at",
     "expand",
+    "expected_information",
     "fixed_basis",
     "footprint",
     "for_device",
@@ -96,6 +104,8 @@ __all__ = [
     "pad",
     "same_axes",
     "scatter",
+    "select",
+    "solution_size",
     "typical_variance",
     "unit_of",
     "with_moments",

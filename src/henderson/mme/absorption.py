@@ -110,7 +110,16 @@ class Absorption(NamedTuple):
         crossed = sum_by(jnp.sum(value[:, None] * take(v, level), axis=0), column, size - len(product))
         return jnp.concatenate([crossed.T, product])
 
-    def dense(self, size: int) -> Array:
+    def handed_on(self, v: Array, level: Array, function: Array, shape: tuple[int, ...]) -> Array:
+        """Σ B_l' v by function, of `shape` (c, q), for v (t, s, N) with its `level` and `function` (s, N)."""
+        (size, q), (t, _, levels) = shape, self.core.shape
+        if self.entries is not None and self.entries.cell is None:
+            # The B of a sparse core is too large to be filled in.
+            return self.transposed_times(jnp.zeros((t, q, levels)).at[:, function, level].add(v), size)
+        each = times(transpose(take(self._dense(size), level)), v)
+        return sum_by(each.reshape(size, -1), function.ravel(), q)
+
+    def _dense(self, size: int) -> Array:
         """B over the core's `size` columns, with the entries filled in: (t, size, L)."""
         if self.entries is None:
             return self.core
@@ -154,26 +163,30 @@ class Absorption(NamedTuple):
 class Absorbed(NamedTuple):
     """The `steps`, log|V| of all that they hold, and the core's cross-products outside the base.
 
-    Those are `within` / `variance`.
+    Those are `within` / `variance`. The base of a sparse core leaves none.
     """
 
     steps: list[Absorption]
     logdet: Array
-    within: Array
+    within: Array | None
     variance: Array | float
 
     def gram(self) -> Array:
         """T = [Z X y]'V⁻¹[Z X y] over the core."""
+        assert self.within is not None
         return sum((step.gram(len(self.within)) for step in self.steps), self.within / self.variance)
+
+    def _outside(self, x: Array) -> Array:
+        return jnp.zeros_like(x) if self.within is None else matmul(self.within, x) / self.variance
 
     def apply(self, x: Array) -> Array:
         """T x, without T."""
         parts = (step.transposed_times(step.weigh(step.times(x)), len(x)) for step in self.steps)
-        return sum(parts, matmul(self.within, x) / self.variance)
+        return sum(parts, self._outside(x))
 
     def form(self, x: Array) -> Array:
         """x'T x, without T."""
-        return sum((step.form(x) for step in self.steps), jnp.sum(x * matmul(self.within, x)) / self.variance)
+        return sum((step.form(x) for step in self.steps), jnp.sum(x * self._outside(x)))
 
 
 def _base(layout: Layout, data: Data, R: Array, G: Array | None) -> tuple[Absorption, Array]:
@@ -256,4 +269,4 @@ def absorb(layout: Layout, data: Data, blocks: Blocks) -> Absorbed:
         parent = parents[i] if i < len(parents) else None
         steps.append(Absorption(-W, border[:d, d:a], border[:d, a:], parent, W, W, ZVZ=border[:d, :d]))
         border, logdet = border[d:, d:], logdet + jnp.sum(of_levels)
-    return Absorbed(steps, logdet, data.within, variance)
+    return Absorbed(steps, logdet, None if layout.sparse else data.within, variance)

@@ -10,8 +10,9 @@ Then the core's block of C is S K⁻¹, and log|K| = log|I + Z'V⁻¹ZG| + log|X
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple, Protocol, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,14 +20,24 @@ from jax import Array, lax
 
 from henderson.mme.absorption import Absorbed
 from henderson.mme.layout import Blocks, Data, Layout
-from henderson.runtime.linalg import invert, matmul, stationary
+from henderson.runtime.contract import contract
+from henderson.runtime.linalg import invert, matmul, stationary, transpose
+
+# A matrix, by its product with vectors.
+Product: TypeAlias = Callable[[Array], Array]
 
 
 class Core(Protocol):
     """All that the rest of the engine asks of the core, however that is stored and factored."""
 
     size: int
-    logdet: Array
+
+    @property
+    def logdet(self) -> Array:
+        """log|K|."""
+
+    def random_logdet(self) -> Array | float:
+        """That of the crossed terms alone: log|I + Z'V⁻¹ZG|."""
 
     def solve(self, r: Array) -> Array:
         """C r, for right-hand sides (c, q)."""
@@ -49,16 +60,99 @@ def less_fit(x: Array) -> Array:
     return jnp.concatenate([-x, np.ones((1, 1))])
 
 
+class Scaling(NamedTuple):
+    """S. Each term has its blocks `G`, perhaps one of the dense `kernels`, and so many `levels`.
+
+    The columns after those of the terms are multiplied by `fixed`, if that is not None.
+    """
+
+    G: tuple[Array, ...]
+    kernels: tuple[Array | None, ...]
+    levels: tuple[int, ...]
+    fixed: Array | None
+
+    @classmethod
+    def of(cls, layout: Layout, data: Data, blocks: Blocks) -> Scaling:
+        """That of the whole core. An aliased column is an effect whose variance is 0."""
+        return cls(
+            tuple(blocks.G[term] for term, _ in layout.crossed),
+            tuple(data.terms[term].kernel for term, _ in layout.crossed),
+            tuple(levels for _, levels in layout.crossed),
+            None if data.aliased is None else 1 - data.aliased,
+        )
+
+    def constant(self) -> Scaling:
+        """The same, without derivatives."""
+        return self._replace(G=lax.stop_gradient(self.G))
+
+    def transposed(self) -> Scaling:
+        """S', for blocks that are not symmetric."""
+        return self._replace(G=tuple(map(transpose, self.G)))
+
+    def before(self, v: Array) -> Array:
+        """S v, for (c, q)."""
+        parts, start = [], 0
+        for G, kernel, levels in zip(self.G, self.kernels, self.levels, strict=True):
+            stop = start + levels * len(G)
+            by_level = v[start:stop].reshape(levels, len(G), v.shape[1])
+            if kernel is not None:
+                by_level = jnp.tensordot(kernel, by_level, 1)
+            parts.append(contract("ijl,ljq->liq", G, by_level).reshape(stop - start, v.shape[1]))
+            start = stop
+        fixed = v[start:] if self.fixed is None else v[start:] * self.fixed[..., None]
+        return jnp.concatenate([*parts, fixed]) if parts else fixed
+
+    def after(self, v: Array) -> Array:
+        """v S, for (q, c)."""
+        parts, start = [], 0
+        for G, kernel, levels in zip(self.G, self.kernels, self.levels, strict=True):
+            stop = start + levels * len(G)
+            by_level = v[:, start:stop].reshape(len(v), levels, len(G))
+            if kernel is not None:
+                by_level = jnp.einsum("qlj,lm->qmj", by_level, kernel)
+            parts.append(contract("qlj,jil->qli", by_level, G).reshape(len(v), stop - start))
+            start = stop
+        return jnp.concatenate(
+            [*parts, v[:, start:] if self.fixed is None else v[:, start:] * self.fixed], axis=1
+        )
+
+
+class Implicit(NamedTuple):
+    """K = E + T S by its products with vectors, and by a `solve` through which no derivative passes.
+
+    Derivatives of solutions then take further solves, and never a product of two matrices. `T` has y as its
+    last row and column.
+    """
+
+    E: Product
+    S: Product
+    T: Product
+    solve: Product
+    solve_transposed: Product
+
+    def inverse_times(self, r: Array) -> Array:
+        """K⁻¹r, for (c, q)."""
+        return lax.custom_linear_solve(
+            lambda v: self.E(v) + self.T(jnp.pad(self.S(v), ((0, 1), (0, 0))))[:-1],
+            r,
+            solve=lambda _, r: self.solve(r),
+            transpose_solve=lambda _, r: self.solve_transposed(r),
+        )
+
+    def of_response(self, size: int) -> Array:
+        """The solution v for y, (c, 1)."""
+        return self.inverse_times(self.T(less_fit(jnp.zeros((size, 1))))[:-1])
+
+
 class DenseCore:
-    """A `Core` that inverts K. In a large model, derivatives take products with K, never of two matrices."""
+    """A `Core` that inverts K. In a large model, its solutions are differentiated as `Implicit` ones."""
 
     def __init__(self, layout: Layout, data: Data, blocks: Blocks, absorbed: Absorbed) -> None:
-        self._layout, self._data, self._blocks, self._absorbed = layout, data, blocks, absorbed
-        self._T = absorbed.gram()
+        self._layout, self._data, self._absorbed = layout, data, absorbed
+        self._T, self._S = absorbed.gram(), Scaling.of(layout, data, blocks).before
         self.size = len(self._T) - 1
         self._E: Array | np.ndarray = (np.arange(self.size) < self.size - layout.p)[:, None]
         if data.aliased is not None:
-            # An aliased column is an effect whose variance is 0.
             self._E = jnp.concatenate([np.ones(self.size - layout.p), data.aliased])[:, None]
         K = self._S(self._T[:-1, :-1]).T
         if layout.crossed or data.aliased is not None:
@@ -66,47 +160,38 @@ class DenseCore:
         inverse, logdet = invert(K[:, :, None], definite=not layout.crossed)
         self._inverse, self.logdet = inverse[:, :, 0], logdet[0]
 
-    def _S(self, v: Array) -> Array:
-        """S v, for (c, q)."""
-        parts, start = [], 0
-        for term, levels in self._layout.crossed:
-            G, kernel = self._blocks.G[term], self._data.terms[term].kernel
-            stop = start + levels * len(G)
-            by_level = v[start:stop].reshape(levels, len(G), -1)
-            if kernel is not None:
-                by_level = jnp.tensordot(kernel, by_level, 1)
-            product = (
-                by_level * G[0, 0][:, None, None] if len(G) == 1 else jnp.einsum("ijl,ljq->liq", G, by_level)
-            )
-            parts.append(product.reshape(stop - start, -1))
-            start = stop
-        fixed = v[start:] if self._data.aliased is None else v[start:] * (1 - self._data.aliased)[:, None]
-        return jnp.concatenate([*parts, fixed]) if parts else fixed
+    @cached_property
+    def _implicit(self) -> Implicit | None:
+        if not self._layout.large or self.size == 0:
+            return None
+        inverse = lax.stop_gradient(self._inverse)
+        return Implicit(
+            lambda v: self._E * v,
+            self._S,
+            self._absorbed.apply,
+            lambda r: inverse @ r,
+            lambda r: inverse.T @ r,
+        )
 
     def _K_inverse(self, r: Array) -> Array:
         """K⁻¹r, for (c, q)."""
-        if not self._layout.large or self.size == 0:
-            return matmul(self._inverse, r)
-        inverse = lax.stop_gradient(self._inverse)
-        return lax.custom_linear_solve(
-            lambda v: self._E * v + self._absorbed.apply(jnp.pad(self._S(v), ((0, 1), (0, 0))))[:-1],
-            r,
-            solve=lambda _, r: inverse @ r,
-            transpose_solve=lambda _, r: inverse.T @ r,
-        )
+        return matmul(self._inverse, r) if self._implicit is None else self._implicit.inverse_times(r)
 
     @cached_property
     def _solution(self) -> tuple[Array, Array]:
         """v and the effects S v, each (c, 1)."""
-        v = matmul(self._inverse, self._T[:-1, -1:])
-        if self._layout.large and self.size:
-            v = lax.custom_root(
-                lambda v: self._absorbed.apply(less_fit(self._S(v)))[:-1] - self._E * v,
-                lax.stop_gradient(v),
-                solve=lambda _, v: v,
-                tangent_solve=lambda _, r: -self._K_inverse(r),
-            )
+        implicit = self._implicit
+        v = matmul(self._inverse, self._T[:-1, -1:]) if implicit is None else implicit.of_response(self.size)
         return v, self._S(v)
+
+    def random_logdet(self) -> Array | float:
+        """log|I + Z'V⁻¹ZG|."""
+        if not self._layout.crossed:
+            return 0.0
+        covariance = self.fixed_covariance()
+        if self._data.aliased is not None:
+            covariance = covariance + jnp.diag(self._data.aliased)
+        return self.logdet + invert(covariance[:, :, None])[1][0]
 
     def solve(self, r: Array) -> Array:
         """C r, for right-hand sides (c, q)."""

@@ -118,6 +118,17 @@ def expand(layout: Layout, data: Data, theta: Array, reml: bool, exact: bool = T
     return Expansion(value, slopes, -hessians[:, 0] / 2, observed, solution)
 
 
+def expected_information(layout: Layout, data: Data, theta: Array, reml: bool) -> Array:
+    """That of the exact expansion alone, (k, k), at about half of its cost."""
+    to_blocks = partial(covariances, layout, data)
+    blocks, pull = jax.vjp(to_blocks, theta)
+    change = jax.linearize(jax.grad(lambda at: Equations(layout, data, at).logdet(reml)), blocks)[1]
+    return (
+        -_over(lambda e: pull(change(_along(to_blocks, e)(theta)))[0], jnp.eye(len(theta)), footprint(data))
+        / 2
+    )
+
+
 def _curvature(to_blocks: Callable[[Array], Argument], theta: Array, root: Array, size: int) -> Argument:
     """The blocks of S = Σ_ij Σ_ij V^(i,j)."""
     each = _over(lambda e: _along(_along(to_blocks, e), e)(theta), root.T, size)

@@ -11,7 +11,8 @@ from jax import Array
 from henderson.mme.absorption import absorb
 from henderson.mme.core import Core, DenseCore, less_fit
 from henderson.mme.layout import Blocks, Data, Layout, Response, attach, covariances
-from henderson.runtime.linalg import identity, invert, take, times
+from henderson.mme.sparse_core import SparseCore
+from henderson.runtime.linalg import take, times
 
 
 class Equations:
@@ -20,19 +21,15 @@ class Equations:
     def __init__(self, layout: Layout, data: Data, blocks: Blocks) -> None:
         self.layout, self.data = layout, data
         self.absorbed = absorb(layout, data, blocks)
-        self.core: Core = DenseCore(layout, data, blocks, self.absorbed)
+        self.core: Core = (
+            SparseCore(layout, data, blocks, self.absorbed)
+            if layout.sparse
+            else DenseCore(layout, data, blocks, self.absorbed)
+        )
 
     def logdet(self, reml: bool) -> Array:
         """log|V|, with log|X'V⁻¹X| for REML."""
-        restricted = self.absorbed.logdet + self.core.logdet
-        if reml:
-            return restricted
-        if not self.layout.crossed:
-            return self.absorbed.logdet
-        covariance = self.core.fixed_covariance()
-        if self.data.aliased is not None:
-            covariance = covariance + identity(self.layout.p)[:, :, 0] * self.data.aliased
-        return restricted + invert(covariance[:, :, None])[1][0]
+        return self.absorbed.logdet + (self.core.logdet if reml else self.core.random_logdet())
 
     def quadratic(self) -> Array:
         """y'Py, the weighted sum of squares of the residuals y − Xb."""

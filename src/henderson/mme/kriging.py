@@ -213,8 +213,7 @@ class _Carrier:
             else:
                 lambdas = bins.value if carried is None else bins.value + carried[:d]
                 weights = self._through_tier(step, tier, bins, lambdas)
-            B = take(step.dense(len(self.core)), bins.level)
-            self.core -= self._by_function(times(transpose(B), weights), bins)
+            self.core -= step.handed_on(weights, bins.level, bins.function, self.core.shape)
             if step.parent is not None:
                 handed = times(transpose(take(step.above, bins.level)), weights)
                 handed = -handed if carried is None else carried[d:] - handed

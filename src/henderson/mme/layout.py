@@ -7,7 +7,8 @@ The effects are eliminated in this order:
    the first tier too if its levels are the same. With R = σ²I and weights that differ between the
    responses there is no base;
 2. the other *tiers*: terms whose levels nest, one in the next;
-3. the *core*: the crossed terms and X, as one dense system of c columns.
+3. the *core*: the crossed terms and X, as one system of c columns. If it is `sparse`, there are no tiers,
+   and the base has the rows as they are, or the blocks of R.
 
 Each absorption sees the columns [a of the tiers above it | crossed terms | X | y].
 """
@@ -15,7 +16,7 @@ Each absorption sees the columns [a of the tiers above it | crossed terms | X | 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,10 +24,9 @@ from jax import Array
 
 from henderson.cov.base import Structure
 from henderson.design.arrays import parameter_slices
+from henderson.mme.pattern import Pattern
 from henderson.runtime.linalg import sum_by
-
-# A NumPy array on the host, and a JAX array inside a program.
-Numbers: TypeAlias = Any
+from henderson.runtime.triplets import Numbers
 
 
 @dataclass(frozen=True)
@@ -46,6 +46,7 @@ class Layout:
     p: int
     large: bool
     by_vectors: bool = False
+    sparse: bool = False
 
     @property
     def parts(self) -> tuple[Structure, ...]:
@@ -80,15 +81,15 @@ class Entries(NamedTuple):
     """The E non-zero columns, `value` (t, E), that the crossed terms have in the base.
 
     `left` and `right` list the pairs of entries that share a level, and `cell` their place in the upper
-    triangle of the flattened core.
+    triangle of the flattened core. A sparse core needs none of these.
     """
 
     level: Numbers
     column: Numbers
     value: Numbers
-    left: Numbers
-    right: Numbers
-    cell: Numbers
+    left: Numbers = None
+    right: Numbers = None
+    cell: Numbers = None
 
 
 class Base(NamedTuple):
@@ -118,7 +119,8 @@ class Data(NamedTuple):
     tiers. `parents` maps each step's levels to the next one's,
     and `sizes` has an empty array (0, levels) for each tier, to carry its shape. `constants` are the
     terms of −2 log-likelihood that are free of θ, for ML and for REML. `aliased` (p,) is 1 for the columns
-    of X that the rows of one response leave out.
+    of X that the rows of one response leave out. A sparse core has a `pattern`, and its `within` is an empty
+    stand-in for the border alone.
     """
 
     terms: tuple[TermData, ...]
@@ -131,6 +133,7 @@ class Data(NamedTuple):
     unit: Numbers
     constants: Numbers
     aliased: Numbers | None = None
+    pattern: Pattern | None = None
 
 
 class OwnData(NamedTuple):
@@ -250,5 +253,22 @@ def footprint(data: Data) -> int:
     size = data.within.size + (0 if data.border is None else data.border.size)
     if data.base is not None:
         t, m, levels = data.base.columns.shape
-        size += t * (t + m) * levels + (0 if data.base.entries is None else t * data.base.entries.cell.size)
+        size += t * (t + m) * levels
+        if data.base.entries is not None and data.pattern is None:
+            size += t * data.base.entries.cell.size
+    if (pattern := data.pattern) is not None:
+        pairs = pattern.inner.left.size + pattern.outer.left.size
+        size += len(pattern.nodes.columns) ** 2 * pairs + pattern.rest.Q.size + pattern.Q.shape[0] * m
     return max(size, 1)
+
+
+def core_size(layout: Layout, data: Data) -> int:
+    """c, the number of the core's columns."""
+    return layout.p + sum(levels * data.terms[i].positions.shape[1] for i, levels in layout.crossed)
+
+
+def solution_size(layout: Layout, data: Data) -> int:
+    """The number of all effects, with their padding."""
+    tiers = zip(layout.tiers, data.sizes, strict=True)
+    absorbed = sum(data.terms[i].positions.shape[1] * size.shape[1] for tier, size in tiers for i in tier)
+    return absorbed + core_size(layout, data)

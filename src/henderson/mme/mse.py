@@ -14,6 +14,7 @@ from jax import Array
 from henderson.mme.absorption import Absorption
 from henderson.mme.equations import Equations
 from henderson.mme.layout import Numbers
+from henderson.mme.sparse_core import Probes, SparseCore
 from henderson.runtime.contract import contract
 from henderson.runtime.linalg import inner, matmul, sum_by, take, times, transpose
 
@@ -70,6 +71,12 @@ def joint(equations: Equations, Lambda: Array) -> Array:
     return M + matmul(core.T, equations.core.solve(core))
 
 
+def selected(equations: Equations, probes: Probes) -> Array:
+    """The diagonal (q,) for functions within the pattern of a sparse core, at the cost of one gradient."""
+    assert isinstance(equations.core, SparseCore)
+    return equations.core.selected(probes)
+
+
 def diagonal(equations: Equations, functions: Scattered) -> Array:
     """The diagonal (q,) alone, at a cost that is linear in the pairs."""
     q, carried = functions.core.shape[1], None
@@ -80,8 +87,7 @@ def diagonal(equations: Equations, functions: Scattered) -> Array:
         each = contract("ijn,ijn->n", take(spread, pairs.level), lambdas * transpose(lambdas))
         M = M + sum_by(each, pairs.function, q)
         rows = times(transpose(take(gain, pairs.level)), lambdas)
-        B = take(step.dense(equations.core.size + 1)[:, :-1], pairs.level)
-        core = core - sum_by(jnp.sum(B * rows, axis=0), pairs.function, q)
+        core = core - step.handed_on(rows, pairs.level, pairs.function[None], (len(core) + 1, q))[:-1]
         if step.parent is not None:
             handed = times(transpose(take(step.above, pairs.level)), rows)
             handed = -handed if carried is None else carried[d:] - handed

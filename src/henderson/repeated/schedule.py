@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import collections
 import os
-import sys
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -17,6 +16,7 @@ from scipy import sparse
 from henderson.errors import InputError
 from henderson.repeated.job import Chunk, Job, Raw
 from henderson.repeated.responses import Responses
+from henderson.runtime.progress import SECONDS_BEFORE_A_BAR, watched
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -27,7 +27,6 @@ Answer = TypeVar("Answer")
 MOST_THREADS = 16
 # So many tasks are kept ahead of each of a cluster's threads, which then never wait for the next.
 TASKS_A_THREAD = 4
-SECONDS_BEFORE_A_BAR = 3
 
 
 def _in_order(submit: Callable[[Task], Any], tasks: Iterable[Task], ahead: int) -> Iterator[Any]:
@@ -107,11 +106,6 @@ class Cluster:
         return _in_order(submit, tasks, TASKS_A_THREAD * max(1, sum(self.client.nthreads().values())))
 
 
-def _watched() -> bool:
-    """Whether the output goes to a terminal or a notebook."""
-    return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
-
-
 def fit_chunks(
     job: Job, responses: Responses, size: int, cluster: Cluster | None, progress: bool | None
 ) -> Iterator[tuple[slice, Chunk]]:
@@ -122,7 +116,7 @@ def fit_chunks(
         chunks = on_threads(lambda part: job.fit(responses.columns(part), responses.names[part]), slices)
     else:
         chunks = cluster.map(Job.fit, ((responses.columns(part), responses.names[part]) for part in slices))
-    if not (progress or (progress is None and len(slices) > 1 and _watched())):
+    if not (progress or (progress is None and len(slices) > 1 and watched())):
         yield from zip(slices, chunks, strict=True)
         return
     from tqdm.auto import tqdm

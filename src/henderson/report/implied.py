@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from henderson.analysis.row_covariance import structure_at
+from henderson.analysis.row_covariance import blocks_at
 from henderson.cov.base import Axis, Structure
 
 # Pairs of places are evaluated this many at a time, so that one program serves all designs.
@@ -138,6 +138,6 @@ def _blocks(structure: Structure, theta: np.ndarray, at: np.ndarray) -> np.ndarr
     batches = (
         np.resize(at[start : start + BATCH], (BATCH, *at.shape[1:])) for start in range(0, len(at), BATCH)
     )
-    return np.concatenate([np.zeros((0, 2, 2)), *(structure_at(structure, theta, each) for each in batches)])[
+    return np.concatenate([np.zeros((0, 2, 2)), *(blocks_at(structure, theta, each) for each in batches)])[
         : len(at)
     ]

@@ -6,6 +6,7 @@ ones go to LAPACK.
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -19,9 +20,12 @@ from jax.custom_derivatives import zero_from_primal
 
 from henderson.runtime.compiled import own_settings
 from henderson.runtime.contract import contract
+from henderson.runtime.given import given
 
 # Blocks up to this size are inverted by elementwise arithmetic.
 ELEMENTWISE_INVERSE = 24
+# From this size on, only the lower triangle of a symmetric inverse is solved for, in so many runs of columns.
+PANELS_FROM, PANELS = 768, 4
 
 
 def identity(size: int) -> np.ndarray:
@@ -137,8 +141,17 @@ def _lu(A: Array) -> tuple[Array, Array]:
 @_one_at_a_time_on_cpu
 @own_settings(traced=True)
 def _cholesky(A: Array) -> tuple[Array, Array]:
-    root = jnp.linalg.cholesky(A)
-    return jax.scipy.linalg.cho_solve((root, True), jnp.eye(len(A))), 2 * jnp.sum(jnp.log(jnp.diag(root)))
+    size, root = len(A), jnp.linalg.cholesky(A, symmetrize_input=len(A) < PANELS_FROM)
+    logdet = 2 * jnp.sum(jnp.log(jnp.diag(root)))
+    if size < PANELS_FROM:
+        return jax.scipy.linalg.cho_solve((root, True), jnp.eye(size)), logdet
+    # The inverse from row and column j on is that of the root's own last rows and columns.
+    panels = []
+    for j, stop in itertools.pairwise(np.linspace(0, size, PANELS + 1).astype(int)):
+        panel = jax.scipy.linalg.cho_solve((root[j:, j:], True), jnp.eye(size - j, stop - j))
+        panels.append(jnp.pad(panel, ((j, 0), (0, 0))))
+    lower = jnp.concatenate(panels, axis=1)
+    return jnp.where(jnp.tri(size, dtype=bool), lower, lower.T), logdet
 
 
 def _over_more_levels(routine: Factorization) -> Factorization:
@@ -178,34 +191,23 @@ def factor(A: Array, definite: bool) -> tuple[Array, Array]:
     return jnp.moveaxis(inverse, 0, 2), logdet
 
 
-@jax.custom_jvp
-def _inverse(A: Array, value: Array) -> Array:
-    return value
+def _inverse_slope(inverse: Array, change: Array) -> Array:
+    return -times(times(inverse, change), inverse)
 
 
-@_inverse.defjvp
-@own_settings(traced=True)
-def _inverse_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    inverse = _inverse(*primals)
-    return inverse, -times(times(inverse, tangents[0]), inverse)
-
-
-@jax.custom_jvp
-def _logdet(A: Array, inverse: Array, value: Array) -> Array:
-    return value
-
-
-@_logdet.defjvp
-@own_settings(traced=True)
-def _logdet_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-    return _logdet(*primals), contract("jil,ijl->l", primals[1], tangents[0])
+def _logdet_slope(_: Array, change: Array, inverse: Array) -> Array:
+    return contract("jil,ijl->l", inverse, change)
 
 
 def invert(A: Array, definite: bool = False) -> tuple[Array, Array]:
     """`factor`, differentiable to any order through dA⁻¹ = −A⁻¹ dA A⁻¹ and d log|A| = tr(A⁻¹ dA)."""
-    value, logdet = factor(A, definite)
-    inverse = _inverse(A, value)
-    return inverse, _logdet(A, inverse, logdet)
+    return differentiable(A, *factor(A, definite))
+
+
+def differentiable(A: Array, value: Array, logdet: Array) -> tuple[Array, Array]:
+    """`invert`, from the `value` of the inverse and the `logdet`, however those were found."""
+    inverse = given(_inverse_slope, value, A)
+    return inverse, given(_logdet_slope, logdet, A, inverse)
 
 
 @jax.custom_jvp

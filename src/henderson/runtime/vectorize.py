@@ -197,6 +197,8 @@ def _replay(traced: ClosedJaxpr, arguments: list[Operand], size: int) -> list[Op
         operands = [read(variable) for variable in equation.invars]
         if equation.primitive.name in _CALLS:
             results = _replay(equation.params[_CALLS[equation.primitive.name]], operands, size)
+        elif equation.primitive.name == "given":
+            results = operands[:1]
         elif any(each.batched for each in operands):
             arrays = _by_rule(equation, operands, size) or _by_vmap(equation, operands)
             results = [Operand(array, True) for array in arrays]

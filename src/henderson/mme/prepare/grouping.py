@@ -168,6 +168,11 @@ def by_blocks(residual: Residual, block: np.ndarray, levels: int) -> Grouping:
     return Grouping(Q, (Q.T @ np.ones(n)).reshape(shape) > 0, positions=at, known=known)
 
 
+def by_rows(n: int, levels: int) -> Grouping:
+    """Each of n rows as a group by itself."""
+    return Grouping(sparse.eye_array(n, levels, format="csr"), np.arange(levels)[None] < n)
+
+
 def with_columns(blocks: Grouping, columns: np.ndarray) -> Grouping:
     """The blocks, holding a tier whose levels they are. `columns` (n, d) are the tier's."""
     t, levels = blocks.present.shape

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from henderson.design import Design
-from henderson.mme.layout import Data, Layout
+from henderson.mme.layout import Data, Layout, core_size
 from henderson.mme.mse import Scattered, Touched
 from henderson.mme.prepare.grouping import Grouping
 from henderson.mme.prepare.order import Tier
@@ -34,7 +34,7 @@ class Arranged(Protocol):
 def solution_starts(system: Arranged) -> list[int]:
     """Where each tier and then the core begin in the solution, and where it ends."""
     sizes = [tier.d * system.levels[tier.terms[0]] for tier in system.tiers]
-    return np.cumsum([0, *sizes, len(system.data.within)]).tolist()
+    return np.cumsum([0, *sizes, core_size(system.layout, system.data)]).tolist()
 
 
 def _places(system: Arranged) -> dict[int, np.ndarray]:
@@ -78,7 +78,9 @@ def scatter(system: Arranged, functions: sparse.csr_array, least: int = 0) -> Sc
 
     def size(count: int) -> int:
         # Beside a large core, each function of padding costs as much as a real one.
-        rounded = core_bucket if len(system.data.within) > 256 else bucket
+        if system.layout.sparse:
+            return max(count, least, 1)
+        rounded = core_bucket if starts[-1] - starts[-2] > 256 else bucket
         return rounded(max(count, least, 1)) if system.padded else max(count, 1)
 
     tiers: list[Touched] = []

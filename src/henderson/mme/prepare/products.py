@@ -30,29 +30,43 @@ def by_columns(matrix: Matrix, columns: np.ndarray) -> np.ndarray:
     return np.array([matrix @ column for column in columns.T]).T
 
 
+def pairs_within(partners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each item i with itself and those after it, `partners[i]` in all: the numbers of the two."""
+    left = np.repeat(np.arange(len(partners), dtype=np.int32), partners)
+    right = np.arange(len(left), dtype=np.int32)
+    right -= np.repeat((np.cumsum(partners) - partners - np.arange(len(partners))).astype(np.int32), partners)
+    return left, right
+
+
+def _listed(B: sparse.coo_array, t: int, levels: int) -> tuple[Entries, int]:
+    keys, entry = np.unique(B.row % levels * np.int64(B.shape[1]) + B.col, return_inverse=True)
+    value = np.zeros((t, bucket(len(keys) + 1)))
+    value[B.row // levels, entry] = B.data
+    level, column = (pad(part.astype(np.int32), value.shape[1]) for part in np.divmod(keys, B.shape[1]))
+    return Entries(level, column, value), len(keys)
+
+
+def entries_of(B: sparse.coo_array, t: int, levels: int) -> Entries:
+    """The entries of B, (t·L, c), without their pairs."""
+    return _listed(B, t, levels)[0]
+
+
 def _entries(B: Matrix, t: int, levels: int) -> Entries | None:
     """The crossed terms' part of the base, (t·L, c), if it is cheaper to keep sparse."""
     width = B.shape[1]
     if not sparse.issparse(B) or width <= SPARSE_FROM:
         return None
-    B = B.tocoo()
-    keys, entry = np.unique(B.row % levels * np.int64(width) + B.col, return_inverse=True)
-    level, column = (part.astype(np.int32) for part in np.divmod(keys, width))
-    partners = np.searchsorted(level, level, side="right") - np.arange(len(keys))
+    entries, count = _listed(B.tocoo(), t, levels)
+    level, column = entries.level[:count], entries.column
+    partners = np.searchsorted(level, level, side="right") - np.arange(count)
     pairs = int(partners.sum())
     if 100 * pairs > levels * width**2:
         return None
     check_size(4 * t * pairs, "The cross-products of the crossed terms")
-    value = np.zeros((t, bucket(len(keys) + 1)))
-    value[B.row // levels, entry] = B.data
     # The padding pairs point to a padding entry, whose value is 0.
-    partners = np.append(partners, bucket(pairs) - pairs)
-    left = np.repeat(np.arange(len(partners), dtype=np.int32), partners)
-    right = np.arange(len(left), dtype=np.int32)
-    right -= np.repeat((np.cumsum(partners) - partners - np.arange(len(partners))).astype(np.int32), partners)
-    right[pairs:] = len(keys)
-    level, column = pad(level, value.shape[1]), pad(column, value.shape[1])
-    return Entries(level, column, value, left, right, column[left] * width + column[right])
+    left, right = pairs_within(np.append(partners, bucket(pairs) - pairs))
+    right[pairs:] = count
+    return entries._replace(left=left, right=right, cell=column[left] * width + column[right])
 
 
 def _patterns(grouping: Grouping, padded: bool, pool: bool) -> Base:
@@ -135,3 +149,11 @@ def cross_products(
         border = np.hstack([border[:, :a], dense(above.T @ crossed), border[:, a:]])
     border = np.ascontiguousarray(border.reshape(a, parent[1], len(border.T)).swapaxes(1, 2))
     return Products(base, within, border, X, above)
+
+
+def rows_as_base(grouping: Grouping, border: np.ndarray, B: sparse.coo_array) -> Base:
+    """The base of a sparse core, whose rows have B on the nodes' columns. `border` is (n, m)."""
+    t, levels = grouping.present.shape
+    columns = (grouping.Q.T @ border).reshape(t, levels, border.shape[1]).swapaxes(1, 2)
+    base = _patterns(grouping, padded=True, pool=False)
+    return base._replace(columns=np.ascontiguousarray(columns), entries=entries_of(B, t, levels))

@@ -7,45 +7,12 @@ from dataclasses import dataclass, field, replace
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from scipy import sparse
 
 from henderson.mme.layout import Numbers, Response
+from henderson.runtime.triplets import for_device
 
-# A sparse matrix of up to this many numbers multiplies faster as a dense one.
-DENSE_NUMBERS = 100_000
 # A sum of squares below this share of y'y is rounding: a hundred times the precision of y, squared.
 ROUNDING = 1e-28
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Triplets:
-    """A sparse matrix that multiplies JAX arrays."""
-
-    row: Array
-    column: Array
-    value: Array
-    shape: tuple[int, int] = field(metadata={"static": True})
-
-    @property
-    def T(self) -> Triplets:
-        """The transpose."""
-        return Triplets(self.column, self.row, self.value, self.shape[::-1])
-
-    def __matmul__(self, other: Array) -> Array:
-        terms = self.value[:, None] * jnp.asarray(other)[self.column]
-        return jax.ops.segment_sum(terms, self.row, self.shape[0])
-
-
-def for_device(matrix: Numbers) -> Numbers:
-    """A NumPy or SciPy matrix in the form that multiplies JAX arrays fastest."""
-    if not sparse.issparse(matrix):
-        return matrix
-    if np.prod(matrix.shape) <= max(DENSE_NUMBERS, 8 * matrix.nnz):
-        return matrix.toarray()
-    entries = matrix.tocoo()
-    return Triplets(entries.row, entries.col, entries.data, matrix.shape)
 
 
 @jax.tree_util.register_dataclass
@@ -72,7 +39,7 @@ class Reduction:
     def for_device(self) -> Reduction:
         """The same rows without SciPy's matrices."""
         return replace(
-            self, Q=for_device(self.Q), above=for_device(self.above), crossed=for_device(self.crossed)
+            self, **{name: for_device(getattr(self, name)) for name in ("X", "Q", "above", "crossed")}
         )
 
     def respond(self, Y: Numbers) -> Response:

@@ -26,13 +26,15 @@ class FixedBasis:
     """X @ `basis` (p, rank) has orthogonal columns of mean square 1; the rows of `aliased` columns are 0.
 
     A column is aliased if it depends on earlier ones. `null` (p, aliased) spans the null space of X.
-    `logdet` is log|X'V⁻¹X| of the other columns, less that of the basis.
+    `logdet` is log|X'V⁻¹X| of the other columns, less that of the basis. Where X stays sparse, the basis is
+    sparse too, and its first `oblique` columns are not orthogonal to any others.
     """
 
-    basis: np.ndarray
+    basis: Numbers
     aliased: np.ndarray
     null: np.ndarray
     logdet: float
+    oblique: int = 0
 
     def estimable(self, K: Numbers) -> np.ndarray:
         """Whether each row of K, (q, p), is a combination of the rows of X."""
@@ -58,11 +60,14 @@ def _triangle(X: np.ndarray, gram: np.ndarray, norms: np.ndarray) -> tuple[np.nd
     return Q[:rank] @ small, aliased
 
 
-def fixed_basis(X: np.ndarray, rotation: np.ndarray | None = None) -> FixedBasis:
-    """The basis of X, (n, p), rotated by `rotation`."""
+def fixed_basis(
+    X: np.ndarray, rotation: np.ndarray | None = None, norms: np.ndarray | None = None
+) -> FixedBasis:
+    """The basis of X, (n, p), rotated by `rotation`. Aliasing is judged by `norms`, by default X's own."""
     n, p = X.shape
     gram = X.T @ X
-    norms = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1))
+    if norms is None:
+        norms = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1))
     R, aliased = _triangle(X, gram, norms)
     inverse = np.linalg.inv(np.triu(R[:, ~aliased]))
     basis, null = np.zeros((p, len(R))), np.zeros((p, p - len(R)))

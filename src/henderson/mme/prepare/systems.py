@@ -74,19 +74,20 @@ class Systems:
         """The system in which all unstructured terms but those in `own_theta` have orthogonal columns."""
         key = batched, reweighted, own_theta
         if key not in self._built:
-            self._built[key] = System(
-                self.design, not batched, dict.fromkeys(own_theta), reweighted=reweighted
-            )
+            system = System(self.design, not batched, dict.fromkeys(own_theta), reweighted=reweighted)
+            self._built[key] = system
+            if system.layout.sparse:
+                self._built.setdefault((not batched, reweighted, own_theta), system)
         return self._built[key]
 
     def gains_by_batches(self, system: System) -> bool:
         """Not where there is nothing to search for, nor where one response keeps the device busy.
 
-        A scan gains even then, since each single fit would have to make its system anew.
+        A scan gains even then, since each single fit would have to make its system anew. A sparse core
+        has no batches.
         """
-        return system.layout.count > 0 and (
-            not system.layout.large or (self.scanned and not system.reweighted)
-        )
+        layout, scan = system.layout, self.scanned and not system.reweighted
+        return layout.count > 0 and not layout.sparse and (not layout.large or scan)
 
     def along(self, axes: np.ndarray) -> System:
         """The padded system with these axes. A new one is not kept: each response may have its own."""

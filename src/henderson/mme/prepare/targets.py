@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from henderson.mme.kriging import Bins, Points, Targets
-from henderson.mme.layout import footprint
+from henderson.mme.layout import core_size, footprint
 from henderson.mme.prepare.places import Arranged, solution_starts
 from henderson.mme.prepare.sizes import bucket, core_bucket, pad
 from henderson.runtime.devices import power_of_two
@@ -154,7 +154,7 @@ class _Targeting:
         """How many functions are taken together. Each run repeats the elimination, so it grows with that."""
         system = self._system
         # A function holds its rows in each step, and a copy of the step's columns unless it shares a bin.
-        columns = len(system.data.within) + 1
+        columns = core_size(system.layout, system.data) + 1
         width = sum(height + columns * min(height, ELEMENTWISE_INVERSE) for height in self._heights)
         rotated = bool(system.tiers) and system.tiers[0].level is None
         if rotated:

@@ -17,6 +17,7 @@ from henderson.cov.base import Structure, generic_theta
 from henderson.cov.linear import Identity, Unstructured
 from henderson.design import Design
 from henderson.design.arrays import Residual, Term
+from henderson.design.precision import Kernel, kernel_times
 from henderson.errors import InputError, listing
 from henderson.report.archive.container import Json, ZipReader, ZipWriter, known
 from henderson.report.archive.recipe import customs_of
@@ -91,11 +92,12 @@ def _share(
     at: np.ndarray,
     W: np.ndarray,
     first: int,
-    kernel: np.ndarray | None = None,
+    kernel: Kernel | None = None,
 ) -> Share:
     """Of W'(K ⊗ G)W, for W (blocks, t, 3) and `at` (1 or blocks, t, dims). Block 0 has `first` rows."""
-    mixed = W if kernel is None else np.tensordot(kernel, W, 1)
-    magnitudes = np.abs(W) if kernel is None else np.tensordot(np.abs(kernel), np.abs(W), 1)
+    mixed = kernel_times(kernel, W)
+    # A precision does not tell the signs of K. Those of relationships are positive.
+    magnitudes = np.abs(kernel_times(np.abs(kernel) if isinstance(kernel, np.ndarray) else kernel, np.abs(W)))
     step = len(W) if len(at) == 1 else max(1, NUMBERS_AT_ONCE // W.shape[1] ** 2)
     value, size = np.zeros((2, len(thetas), len(MULTIPLIERS), len(MULTIPLIERS)))
     # Backwards, so that G is left with the first block.

@@ -13,10 +13,11 @@ from scipy import sparse
 from henderson.cov import Custom
 from henderson.design import Design
 from henderson.design.arrays import Term
-from henderson.design.labels import Compound
+from henderson.design.precision import Precision, SparseKernel, restored
 from henderson.errors import HendersonError, InputError, collected, listing
 from henderson.formula.build import from_formula
 from henderson.formula.coding import CodedDesign
+from henderson.formula.kernels import given_levels
 from henderson.formula.matrices import from_matrices
 from henderson.formula.source import Source
 from henderson.report.archive.container import Json, ZipReader, ZipWriter, known
@@ -32,7 +33,7 @@ class FormulaRecipe(NamedTuple):
     formula: str
     residual: str | None
     source: Source
-    kernels: dict[str, pd.DataFrame | None]
+    kernels: dict[str, pd.DataFrame | Precision | None]
 
     def design(self) -> Design:
         """By the ordinary route."""
@@ -172,13 +173,12 @@ def _write_formula(writer: ZipWriter, design: CodedDesign) -> Json:
 def _write_kernel(writer: ZipWriter, stem: str, term: Term) -> Json:
     if term.kernel is None:
         return None
-    levels = term.levels
-    if isinstance(levels[0], Compound):
-        levels = pd.Index([level.parts for level in levels], dtype=object, tupleize_cols=False)
-    return {
-        "levels": write_index(writer, f"{stem}/levels", levels),
-        "matrix": writer.array(stem, term.kernel),
-    }
+    entry = {"levels": write_index(writer, f"{stem}/levels", given_levels(term))}
+    if isinstance(term.kernel, np.ndarray):
+        return entry | {"matrix": writer.array(stem, term.kernel)}
+    if term.kernel.variances is not None:
+        entry["variances"] = writer.array(f"{stem}/variances", term.kernel.variances)
+    return entry | {"inverse": _write_sparse(writer, f"{stem}/inverse", term.kernel.inverse)}
 
 
 def _read_formula(reader: ZipReader, section: Json, covariances: Mapping[str, Custom]) -> FormulaRecipe:
@@ -195,10 +195,14 @@ def _read_formula(reader: ZipReader, section: Json, covariances: Mapping[str, Cu
     return FormulaRecipe(section["formula"], section["residual"], source, kernels)
 
 
-def _read_kernel(reader: ZipReader, entry: Json) -> pd.DataFrame | None:
+def _read_kernel(reader: ZipReader, entry: Json) -> pd.DataFrame | Precision | None:
     if entry is None:
         return None
-    levels = read_index(reader, known(entry, "levels", "matrix")["levels"])
+    levels = read_index(reader, known(entry, "levels", "matrix", "inverse", "variances")["levels"])
+    if "inverse" in entry:
+        variances = reader.floats(entry["variances"], len(levels)) if "variances" in entry else None
+        inverse = _read_sparse(reader, known(entry["inverse"], *SPARSE_PARTS), (len(levels), len(levels)))
+        return restored(SparseKernel(inverse, variances), levels)
     return pd.DataFrame(reader.floats(entry["matrix"], len(levels), len(levels)), levels, levels, copy=False)
 
 

@@ -1,0 +1,90 @@
+"""What the two ways to eliminate cost, in operations of dense algebra for one evaluation, and in memory."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+from henderson.design.arrays import Design
+from henderson.design.limits import BLOCK_SIZE
+from henderson.design.precision import SparseKernel
+from henderson.errors import InputError
+from henderson.mme.prepare.graph import Graph
+from henderson.mme.prepare.order import Tier
+from henderson.runtime.memory import memory_bytes
+
+MOST_CORE_COLUMNS = 12_000
+# An inverse of c columns takes this many times c³ operations, with the passes over it.
+INVERSE = 3
+# The update of one number for one pair of links, with its gradient.
+PAIR = 3000
+# A sparse plan compiles for longer. Spread over a fit, that equals a dense core of so many columns. A
+# precision would have to be made dense first, so beside one the bar is lower.
+OVERHEAD_COLUMNS, OVERHEAD_BESIDE_PRECISION = 1500, 800
+# The numbers that the tables of a fit hold at once: for each of the rest; for each of an inner pair, an outer
+# pair and a link; and for each of the border.
+HELD_REST, HELD_INNER, HELD_OUTER, HELD_LINK, HELD_BORDER = 24, 40, 8, 80, 30
+
+
+def _core_columns(design: Design, tiers: list[Tier]) -> int:
+    nested = {i for tier in tiers for i in tier.terms}
+    return design.X.shape[1] + sum(term.Z.shape[1] for i, term in enumerate(design.terms) if i not in nested)
+
+
+def _has_precision(design: Design) -> bool:
+    return any(isinstance(term.kernel, SparseKernel) for term in design.terms)
+
+
+def may_be_dense(design: Design) -> bool:
+    """Whether X and each kernel are, or could be, dense matrices."""
+    sizes = (len(term.kernel) for term in design.terms if term.kernel is not None)
+    return not sparse.issparse(design.X) and max(sizes, default=0) <= BLOCK_SIZE
+
+
+def gain_over_tiers(design: Design, tiers: list[Tier]) -> float:
+    """What a sparse plan may cost, and still be the cheaper. It is infinite where the tiers are no choice."""
+    columns = _core_columns(design, tiers)
+    # To rotate a precision is to decompose it once, which costs about as much as to keep it in the core.
+    rotated = [design.terms[tier.terms[0]] for tier in tiers if tier.level is None]
+    columns += sum(len(term.levels) for term in rotated if isinstance(term.kernel, SparseKernel))
+    if columns > MOST_CORE_COLUMNS or not may_be_dense(design):
+        return np.inf
+    overhead = OVERHEAD_BESIDE_PRECISION if _has_precision(design) else OVERHEAD_COLUMNS
+    return INVERSE * (float(columns) ** 3 - overhead**3)
+
+
+def rest_columns(graph: Graph, m: int) -> int:
+    """r, without padding, for a border of m columns."""
+    return int(graph.kept.sum()) + m
+
+
+def operations(graph: Graph, m: int) -> float:
+    """The cost of a sparse plan."""
+    updates = graph.ordering.pairs * graph.slots**2 + graph.ordering.links.nnz * graph.slots * m
+    return INVERSE * float(rest_columns(graph, m)) ** 3 + PAIR * float(updates)
+
+
+def needed_bytes(graph: Graph, m: int) -> float:
+    """About the most memory that a sparse plan takes, with the second derivatives that its tables need."""
+    ordering = graph.ordering
+    blocks = HELD_INNER * (ordering.pairs - ordering.outer_pairs) + HELD_OUTER * ordering.outer_pairs
+    blocks += HELD_LINK * ordering.links.nnz
+    border = HELD_BORDER * m * (len(graph.node) + ordering.links.nnz * graph.slots / 4)
+    return 8.0 * (HELD_REST * rest_columns(graph, m) ** 2 + blocks * graph.slots**2 + border)
+
+
+def fits(graph: Graph, m: int) -> bool:
+    """Whether a sparse plan is within the limits."""
+    return rest_columns(graph, m) <= MOST_CORE_COLUMNS and needed_bytes(graph, m) <= memory_bytes()
+
+
+def too_large(design: Design, graph: Graph, m: int) -> InputError:
+    """The error for a plan that does not fit."""
+    ends = np.cumsum([0, *(term.Z.shape[1] for term in design.terms)])
+    counts = {term.name: int(graph.kept[ends[i] : ends[i + 1]].sum()) for i, term in enumerate(design.terms)}
+    left = "".join(f" and {count:,} effects of {name}" for name, count in counts.items() if count)
+    return InputError(
+        f"This model's equations would take about {needed_bytes(graph, m) / 2**30:,.1f} GiB, of the "
+        f"{memory_bytes() / 2**30:,.1f} GiB here. After their sparse elimination, the dense part has "
+        f"{rest_columns(graph, m):,} columns: X{left}. The limit is {MOST_CORE_COLUMNS:,}."
+    )

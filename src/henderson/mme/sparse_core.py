@@ -1,0 +1,196 @@
+"""A core of many columns with few entries: `rounds` of sparse elimination, and then a dense rest.
+
+With a precision Q between the levels, the core's equations are K = Q ⊗ I + T S. The rest has the same form.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from henderson.mme.absorption import Absorbed, Absorption
+from henderson.mme.core import Implicit, Scaling, less_fit
+from henderson.mme.layout import Blocks, Data, Entries, Layout, Numbers
+from henderson.mme.pattern import Assembly, Pattern
+from henderson.mme.rounds import CrossProducts, Priors, Rounds
+from henderson.runtime.linalg import differentiable, eigh, factor, identity, invert, stationary, take
+
+# A variance of 0 is taken as this in a root of G. Beside the engine's other numbers its effect is far below
+# rounding, and neither it nor its inverse leaves the range of a float.
+LEAST_VARIANCE = 1e-200
+# An eigenvalue of G counts as 0 down to minus this share of the largest.
+ROUNDING = 1e-14
+# A smaller rest gains less by its symmetric form than that takes to compile.
+SYMMETRIC_FROM = 512
+# Right-hand sides are solved for together while they hold no more than this many numbers.
+NUMBERS_AT_ONCE = 4_000_000
+
+
+class Probes(NamedTuple):
+    """q functions as rows of the equations: their `entries` on the nodes, and their `border` (1, m, q)."""
+
+    assembly: Assembly
+    entries: Entries
+    border: Numbers
+
+
+class Factored(NamedTuple):
+    """The `rounds`, the `inverse` of the rest's K, that K's `scaling` S, and the core's `logdet`."""
+
+    rounds: Rounds
+    inverse: Array
+    scaling: Scaling
+    logdet: Array
+
+
+def _invert_rest(Q: Array, T: Array, S: Scaling) -> tuple[Array, Array]:
+    """(Q + T S)⁻¹ and its log-determinant. A symmetric form takes half the work, where S has a root."""
+    K = (Q + S.after(T))[:, :, None]
+    plain = all(kernel is None and G.shape[2] == 1 for G, kernel in zip(S.G, S.kernels, strict=True))
+    if len(K) < SYMMETRIC_FROM or not plain:
+        inverse, logdet = invert(K)
+        return inverse[:, :, 0], logdet[0]
+    T, spectra = lax.stop_gradient(T), [eigh(G[:, :, 0]) for G in S.constant().G]
+    deviations = [jnp.sqrt(jnp.maximum(values, LEAST_VARIANCE)) for values, _ in spectra]
+
+    def roots(power: int) -> Scaling:
+        each = zip(spectra, deviations, strict=True)
+        return S._replace(
+            G=tuple((vectors * deviation**power)[:, :, None] for (_, vectors), deviation in each)
+        )
+
+    def by_cholesky() -> tuple[Array, Array]:
+        """For S = U U', the matrix U' K U⁻ᵀ = Q + U'T U is symmetric."""
+        U = roots(1)
+        inverse, logdet = factor((Q + U.transposed().before(U.after(T)))[:, :, None], definite=True)
+        return roots(-1).before(U.transposed().after(inverse[:, :, 0]))[:, :, None], logdet
+
+    def by_lu() -> tuple[Array, Array]:
+        return factor((Q + S.constant().after(T))[:, :, None], definite=False)
+
+    semidefinite = jnp.array([values.min() >= -ROUNDING * values.max() for values, _ in spectra]).all()
+    inverse, logdet = differentiable(K, *lax.cond(semidefinite, by_cholesky, by_lu))
+    return inverse[:, :, 0], logdet[0]
+
+
+class SparseCore:
+    """A `Core` for the `pattern` of the data. Nothing but R has been `absorbed`."""
+
+    def __init__(self, layout: Layout, data: Data, blocks: Blocks, absorbed: Absorbed) -> None:
+        assert data.pattern is not None
+        self._pattern: Pattern = data.pattern
+        self._layout, self._absorbed, (base,) = layout, absorbed, absorbed.steps
+        self._S = Scaling.of(layout, data, blocks)
+        self.size = self._pattern.Q.shape[0]
+        without_y = base._replace(core=base.core[:, :-1])
+        self._products = CrossProducts.of(self._pattern, self._pattern.assembly, without_y)
+
+    def _priors(self, fixed: bool) -> Priors:
+        """Unless they are `fixed`, the columns of X are effects whose variance is 0."""
+        D = len(self._pattern.nodes.columns)
+        kinds = [identity(D) * fixed, identity(D) * 0]
+        for G in self._S.G:
+            if len(G) <= D:
+                kinds.append(jnp.pad(G, ((0, D - len(G)), (0, D - len(G)), (0, 0))))
+        G = jnp.concatenate(kinds, axis=2)
+        E = np.tile(identity(D), G.shape[2])
+        E[0, 0, 0] = not fixed
+        return Priors(G, jnp.asarray(E))
+
+    def _factor(self, products: CrossProducts, fixed: bool = True) -> Factored:
+        rest, rounds = self._pattern.rest, Rounds(self._pattern, self._priors(fixed), products)
+        S = self._S._replace(
+            G=tuple(take(G, levels) for G, levels in zip(self._S.G, rest.levels, strict=True)),
+            levels=tuple(len(levels) for levels in rest.levels),
+            fixed=None if fixed else jnp.zeros(()),
+        )
+        Q = rest.Q if fixed else rest.Q + jnp.diag(jnp.diag(rest.Q) == 0)
+        inverse, logdet = _invert_rest(Q, rounds.T, S)
+        return Factored(rounds, inverse, S, rounds.logdet + logdet - self._pattern.logdet)
+
+    @cached_property
+    def _factored(self) -> Factored:
+        return self._factor(self._products)
+
+    @property
+    def logdet(self) -> Array:
+        """log|I + Z'R⁻¹ZG| + log|X'V⁻¹X|."""
+        return self._factored.logdet
+
+    def random_logdet(self) -> Array:
+        """log|I + Z'R⁻¹ZG|."""
+        return self._factor(self._products, fixed=False).logdet
+
+    @cached_property
+    def _implicit(self) -> Implicit:
+        rounds, inverse, S, _ = self._factored
+        rounds, inverse, S = rounds.constant(), lax.stop_gradient(inverse), S.constant()
+        columns, whole = self._pattern.rest.columns, self._pattern.rest.whole[:, None]
+
+        def solve(r: Array) -> Array:
+            own, rest = rounds.reduce(r)
+            rest = inverse @ rest
+            v = rounds.substitute(own, jnp.where(whole, S.before(rest), rest))
+            return v.at[columns].set(rest, mode="drop")
+
+        def solve_transposed(r: Array) -> Array:
+            return jax.vjp(solve, r)[1](r)[0]
+
+        return Implicit(
+            lambda v: self._pattern.Q @ v, self._S.before, self._absorbed.apply, solve, solve_transposed
+        )
+
+    @cached_property
+    def _solution(self) -> tuple[Array, Array]:
+        """v and the effects S v, each (c, 1)."""
+        v = self._implicit.of_response(self.size)
+        return v, self._S.before(v)
+
+    def solve(self, r: Array) -> Array:
+        """C r, for right-hand sides (c, q)."""
+        return self._S.before(self._implicit.inverse_times(r))
+
+    def effects(self) -> Array:
+        """The solution for y, (c, 1)."""
+        return self._solution[1]
+
+    def quadratic(self) -> Array:
+        """y'Py, as the stationary value of (−x, 1)'T(−x, 1) + 2v'Qu − v'QGv."""
+        v, x = (stationary(part) for part in self._solution)
+        return self._absorbed.form(less_fit(x)) + jnp.sum((self._pattern.Q @ v) * (2 * x - self._S.before(v)))
+
+    def fixed_covariance(self) -> Array:
+        """The block of C for b: (X'V⁻¹X)⁻¹, (p, p)."""
+        p = self._layout.p
+        first, implicit = self.size - p, self._implicit
+
+        def solved(columns: Array) -> Array:
+            return implicit.inverse_times((jnp.arange(self.size)[:, None] == columns).astype(float))[first:].T
+
+        runs = -(-p * self.size // NUMBERS_AT_ONCE)
+        if runs <= 1:
+            return solved(first + jnp.arange(p))
+        columns = first + jnp.arange(-(-p // runs) * runs).reshape(runs, -1)
+        return lax.map(solved, columns).reshape(-1, p)[:p]
+
+    def variances(self, functions: Array) -> Array:
+        """The diagonal of Λ'CΛ, (q,), for the columns of Λ, (c, q)."""
+        return jnp.sum(functions * self.solve(functions), axis=0)
+
+    def selected(self, probes: Probes) -> Array:
+        """λ'Cλ for each of the probes, (q,): the slope of log|H + Σ ε λλ'| in its own ε.
+
+        One reverse sweep gives them all. It forms the entries of C on the pattern, the *selected inverse*.
+        """
+
+        def logdet(epsilon: Array) -> Array:
+            rows = Absorption(epsilon, probes.border[:, :0], probes.border, None, entries=probes.entries)
+            added = CrossProducts.of(self._pattern, probes.assembly, rows)
+            return self._factor(jax.tree.map(jnp.add, self._products, added)).logdet
+
+        return jax.grad(logdet)(jnp.zeros((1, 1, probes.border.shape[2])))[0, 0]

@@ -15,9 +15,8 @@ def as_if_large():
         patch.setattr(indicators, "MOST_SHARE", 0.5)
         patch.setattr(selection, "SOLVE_DENSE", 1e12)
         # Ample padding lets the examples of a property share their programs.
-        patch.setattr(indexing, "bucket", lambda size: sizes.bucket(size, 1024))
+        patch.setattr(indexing, "bucket", lambda size: sizes.bucket(size, 256))
         patch.setattr(indexing, "core_bucket", lambda size: sizes.bucket(size, 64))
-        patch.setattr(indexing, "STEP_BUCKET", 16)
         yield
 
 

@@ -117,7 +117,7 @@ def test_a_large_model_shows_its_progress_and_ends_at_the_same_estimate(
     close(quiet.theta_cov, dense.theta_cov, 1e-4)
 
 
-def test_saving_many_fits_and_profiles(animals, in_rounds, tmp_path):
+def test_saving_many_fits_and_profiles(animals, in_rounds, tmp_path, monkeypatch):
     pedigree, data, dense = animals
     fit = hd.fit(FORMULA, data, kernels={"id": pedigree}, **OPTIONS)
     fit.save(tmp_path / "animals.fit")
@@ -130,6 +130,7 @@ def test_saving_many_fits_and_profiles(animals, in_rounds, tmp_path):
     for j in Y:
         one = hd.fit(FORMULA, data.assign(y=Y[j]), kernels={"id": pedigree}, **OPTIONS)
         close(np.asarray(fits.theta)[j], one.theta)
+    monkeypatch.setattr(system, "LARGE_SPARSE_WORK", 0)
     for end in fit.profile("id.var").intervals.loc["id.var", ["lower", "upper"]]:
         close(2 * (dense.loglik - dense.model.fit(fixed={"id.var": end}).loglik), 3.841459, 1e-3)
 

@@ -127,7 +127,7 @@ def hypotheses(design: Design, type: int) -> dict[str, np.ndarray]:
     """For each term but the intercept, the functions of b that its test takes, one a row. Some have none."""
     if isinstance(type, bool) or type not in (1, 2, 3):
         raise InputError(f"type is {type!r}; it must be 1, 2 or 3.")
-    X, coding = design.X, formula_coding(design, "anova")
+    X, coding = design.dense_X("anova"), formula_coding(design, "anova")
     Q = np.linalg.qr(X[:, ~fixed_basis(X).aliased])[0]
     effects, R = _terms(coding, Q), Q.T @ X
     tested = [i for i, effect in enumerate(effects) if effect.factors or effect.covariates]

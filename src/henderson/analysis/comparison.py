@@ -29,7 +29,7 @@ SEARCH_ERROR = 1e-4
 
 def _span(fit: Fitted) -> np.ndarray:
     """An orthonormal basis of X, (n, rank)."""
-    return np.linalg.qr(fit.design.X[:, ~fit.system.fixed.aliased])[0]
+    return np.linalg.qr(fit.design.dense_X("compare")[:, ~fit.system.fixed.aliased])[0]
 
 
 def _mean_within(small: Fitted, large: Fitted) -> bool:
@@ -74,7 +74,8 @@ def _check_likelihoods(first: Fitted, second: Fitted) -> None:
         )
     Q = _span(first)
     volumes = [
-        np.linalg.slogdet(Q.T @ fit.design.X[:, ~fit.system.fixed.aliased])[1] for fit in (first, second)
+        np.linalg.slogdet(Q.T @ fit.design.dense_X("compare")[:, ~fit.system.fixed.aliased])[1]
+        for fit in (first, second)
     ]
     if abs(shift := volumes[0] - volumes[1]) > SAME_CODING:
         raise InputError(
@@ -131,7 +132,7 @@ def _f_test(small: Fitted, large: Fitted, ddf: str) -> Test:
         )
     beyond = np.linalg.svd(Q.T @ inner)[0][:, inner.shape[1] :].T
     K, value = (
-        beyond @ (Q.T @ large.design.X),
+        beyond @ (Q.T @ large.design.dense_X("compare")),
         beyond @ (Q.T @ (large.design.y_less_offset - small.design.y_less_offset)),
     )
     return large.estimator.test(Functions(range(len(K)), K), value, large.method(ddf))

@@ -54,38 +54,37 @@ class _TermCovariance:
     def __init__(self, term: Term, theta: np.ndarray) -> None:
         self.term = term
         self.G = blocks_at(term.structure, theta, term.positions)
+        self._general = term.level is None and term.shape[1] == 1
 
     def links(self) -> sparse.csr_array:
         """(n, n): each row is linked to the first that shares an effect, a level or a kernel with it."""
         term, n = self.term, self.term.Z.shape[0]
-        if term.level is None:
-            rows, shared = term.Z.nonzero()
-        else:
-            rows, shared = np.arange(n), term.level if term.kernel is None else np.zeros(n, np.intp)
+        rows = np.repeat(np.arange(n), np.diff(term.Z.indptr))
+        shared = term.Z.indices // term.shape[1] * (term.kernel is None)
         _, first, which = np.unique(shared, return_index=True, return_inverse=True)
         return sparse.csr_array((np.ones(len(rows)), (rows, rows[first[which]])), shape=(n, n))
 
     def variances(self) -> np.ndarray:
         """The diagonal, (n,)."""
-        if self.term.level is None:
+        if self._general:
             return self.G.item() * self.term.Z.power(2).sum(axis=1)
-        return self.blocks(np.arange(len(self.term.level))[:, None]).ravel()
+        return self.blocks(np.arange(self.term.Z.shape[0])[:, None]).ravel()
 
     def blocks(self, rows: np.ndarray) -> np.ndarray:
         """(B, t, t), for independent sets of rows, (B, t)."""
         term, Z = self.term, self.term.Z[rows.ravel()]
-        if term.level is None:
+        if self._general:
             return self.G.item() * dense_blocks(Z @ Z.T, np.arange(rows.size).reshape(rows.shape))
         # Each row of such a Z stores the same number of entries.
         values = Z.data.reshape(*rows.shape, -1)
-        columns = Z.indices.reshape(values.shape) % term.shape[1]
-        level = term.level[rows][:, :, None]
-        own, within = level if len(self.G) > 1 else 0, np.zeros((*rows.shape, rows.shape[1]))
+        level, columns = np.divmod(Z.indices.reshape(values.shape), term.shape[1])
+        own, total = level[:, :, :1] if len(self.G) > 1 else 0, np.zeros((*rows.shape, rows.shape[1]))
         for a, b in itertools.product(range(values.shape[-1]), repeat=2):
+            if term.level is None or a == b == 0:
+                related = relationships(term.kernel, level[:, :, None, a], level[:, None, :, b])
             G = self.G[own, columns[:, :, None, a], columns[:, None, :, b]]
-            within += values[:, :, None, a] * G * values[:, None, :, b]
-        other = np.swapaxes(level, 1, 2)
-        return within * relationships(term.kernel, level, other)
+            total += values[:, :, None, a] * G * values[:, None, :, b] * related
+        return total
 
 
 class RowCovariance:

@@ -50,7 +50,7 @@ def _cochran(fit: Fitted) -> tuple[float, float]:
     whiten = RowCovariance(replace(design, residual=known), fit.estimates.theta).whitener(
         "Q and I² weigh the rows by the inverse of known_variance, which is singular or has a 0."
     )
-    basis = np.linalg.qr(whiten @ design.X[:, ~fit.system.fixed.aliased])[0]
+    basis = np.linalg.qr(whiten @ design.dense_X("Q")[:, ~fit.system.fixed.aliased])[0]
     y = whiten @ design.y_less_offset
     Q = np.sum((y - basis @ (basis.T @ y)) ** 2)
     return float(Q), float(whiten.power(2).sum() - np.sum((whiten.T @ basis) ** 2))

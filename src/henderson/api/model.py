@@ -181,7 +181,7 @@ class Model(Portable):
     @property
     def X(self) -> np.ndarray:
         """The fixed columns on the rows used, (n, p), aliased ones included."""
-        return self._design.X.copy()
+        return self._design.dense_X("model.X").copy()
 
     @property
     def Z(self) -> sparse.csr_array:

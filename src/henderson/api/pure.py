@@ -119,14 +119,13 @@ def mse(system: System, theta: ArrayLike, functions: FunctionsLike) -> Array:
     arguments, p = _arguments(system, theta), system.design.X.shape[1]
     if not any(isinstance(leaf, jax.core.Tracer) for leaf in _entries(functions)):
         parsed = parse(system, functions)
-        matrix = parsed.in_engine(system)
-        return (
-            _fixed_mse(*arguments, matrix) if parsed.L is None else _joint_mse(*arguments, matrix.T.toarray())
-        )
+        if parsed.L is None and not system.has_wide_X:
+            return _fixed_mse(*arguments, parsed.in_engine(system))
+        return _joint_mse(*arguments, parsed.on_solution(system).T.toarray())
     matrix = jnp.atleast_2d(jnp.asarray(functions, float))
     check_shape(system.design, matrix.shape)
     if matrix.shape[1] == p:
-        M = _fixed_mse(*arguments, matrix @ system.fixed.basis)
+        M = _fixed_mse(*arguments, (for_device(system.fixed.basis.T) @ matrix.T).T)
     else:
         M = _joint_mse(*arguments, for_device(system.to_effects.T) @ matrix.T)
     estimable = system.fixed.estimable(matrix[:, :p])
@@ -161,7 +160,10 @@ def H(design: Design, theta: ArrayLike) -> Array:
     values, n = as_theta(design, theta), len(design.y)
     p, width = widths(design)
     check_size(width * max(width, n), "The dense H")
-    W, errors = np.hstack([design.X, design.Z.toarray()]), ResidualCovariance.of(design.residual, n)
+    W, errors = (
+        np.hstack([design.dense_X("H"), design.Z.toarray()]),
+        ResidualCovariance.of(design.residual, n),
+    )
     if design.residual.block is None and design.residual.known_covariances is None:
         products = W.T / errors.variances(values[design.residual_theta]) @ W
     else:

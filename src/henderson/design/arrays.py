@@ -13,6 +13,7 @@ import pandas as pd
 from scipy import sparse
 
 from henderson.cov.base import Axis, Parameter, Structure
+from henderson.design import limits
 from henderson.design.precision import Kernel
 from henderson.errors import InputError
 
@@ -37,8 +38,8 @@ class Term:
     """A random term with L levels of d effects each: Var(u) = K ⊗ G, and K = I without a kernel.
 
     `Z` is (n, L·d), level by level. `level` (n,) is the one level that each row touches, or None for a
-    general matrix. G is `structure` at `positions`, (1, d, dims). Where each level has places of its own,
-    `positions` is (L, d, dims), and `present` (L, d) tells the places from the padding.
+    general matrix and for shared levels. G is `structure` at `positions`, (1, d, dims). Where each level has
+    places of its own, `positions` is (L, d, dims), and `present` (L, d) tells the places from the padding.
     """
 
     name: str
@@ -100,14 +101,15 @@ class Residual:
 class Design:
     """y = offset + Xb + Zu + e, on the n rows that were kept.
 
-    `X` (n, p) keeps its aliased columns. `kept` marks the rows used among all that were given, and
+    `X` (n, p) keeps its aliased columns, and is sparse if it has a wide factor.
+    `kept` marks the rows used among all that were given, and
     `index` holds their labels. Where the formula has no left side, `response` is "" and y is zeros.
     """
 
     response: str
     y: np.ndarray
     offset: np.ndarray | None
-    X: np.ndarray
+    X: np.ndarray | sparse.csr_array
     fixed_names: tuple[str, ...]
     terms: tuple[Term, ...]
     residual: Residual
@@ -134,6 +136,13 @@ class Design:
     def y_less_offset(self) -> np.ndarray:
         """(n,): the response that Xb + Zu + e models."""
         return self.y - (0 if self.offset is None else self.offset)
+
+    def dense_X(self, what: str) -> np.ndarray:
+        """X as a plain matrix, which `what` cannot do without."""
+        if isinstance(self.X, np.ndarray):
+            return self.X
+        limits.check_matrix(f"X, which {what} needs as a dense matrix,", *self.X.shape)
+        return self.X.toarray()
 
     @cached_property
     def Z(self) -> sparse.csr_array:

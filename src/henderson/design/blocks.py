@@ -58,3 +58,13 @@ def sparse_root(matrix: sparse.csr_array) -> sparse.csr_array:
         entries = deviations[:, :, None] * symmetric
         root += sparse.csr_array((entries.ravel(), (row.ravel(), column.ravel())), matrix.shape)
     return root
+
+
+def row_products(A: sparse.csr_array, B: sparse.csr_array) -> sparse.csr_array:
+    """In each row, the product of every column of A with every one of B. Those of B vary fastest."""
+    row = np.repeat(np.arange(A.shape[0]), np.diff(A.indptr))
+    partners = sparse.coo_array(B[row])
+    place = A.indices[partners.row].astype(np.int64) * B.shape[1] + partners.col
+    with np.errstate(all="ignore"):
+        entries = A.data[partners.row] * partners.data, (row[partners.row], place)
+    return sparse.csr_array(entries, shape=(A.shape[0], A.shape[1] * B.shape[1]))

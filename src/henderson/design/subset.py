@@ -57,7 +57,7 @@ def with_weights(design: Design, weights: np.ndarray) -> Design:
 
 def with_last_column(design: Design, column: np.ndarray) -> Design:
     """The design with another last column of X."""
-    return replace(design, X=np.column_stack([design.X[:, :-1], column]))
+    return replace(design, X=np.column_stack([design.dense_X("a scan")[:, :-1], column]))
 
 
 def for_scan(design: Design) -> Design:
@@ -71,10 +71,11 @@ def for_scan(design: Design) -> Design:
     stand_in = np.random.default_rng(0x5CA7_C0DE).standard_normal(len(design.y))
     weights = as_weighted_blocks(design.residual, len(design.y))[0]
     root = np.ones((len(design.y), 1)) if weights is None else np.sqrt(weights)[:, None]
-    norms = np.linalg.norm(design.X * root, axis=0)
-    X = design.X / np.where(norms > 0, norms, 1)
+    given = design.dense_X("a scan")
+    norms = np.linalg.norm(given * root, axis=0)
+    X = given / np.where(norms > 0, norms, 1)
     if len(X) > X.shape[1]:
         stand_in -= X @ np.linalg.lstsq(X * root, stand_in * root[:, 0])[0]
     return replace(
-        bare(design), X=np.column_stack([design.X, stand_in]), fixed_names=(*design.fixed_names, SCAN)
+        bare(design), X=np.column_stack([given, stand_in]), fixed_names=(*design.fixed_names, SCAN)
     )

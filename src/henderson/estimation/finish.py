@@ -11,6 +11,7 @@ from henderson.estimation.rotation import variance_ratio
 from henderson.estimation.space import Space
 from henderson.mme import Response
 from henderson.runtime.devices import take
+from henderson.runtime.triplets import each_times
 
 # Ratios of the variance of y to the residual's. Beyond the first, fewer than four digits may be left where
 # the engine takes differences; beyond the second, the residual is the rounding of y.
@@ -34,7 +35,7 @@ def record(space: Space, responses: Response, outcomes: Outcome) -> Estimates:
         status=outcomes.point.status.astype(np.int8),
         loglik=outcomes.loglik,
         theta=theta,
-        b=np.einsum("ij,mj->mi", system.fixed.basis, fixed),
+        b=each_times(system.fixed.basis, fixed),
         on_bound=outcomes.on_bound,
         axes=np.tile(system.axes, (len(theta), 1)),
         working=np.array(outcomes.theta),

@@ -69,7 +69,7 @@ def _two_copies(system: System) -> Design:
     if one.structure is not None:
         block = np.arange(len(design.y)) if one.block is None else one.block
         residual = replace(residual, structure=_Paired(one.structure), block=_twice(block))
-    X = np.kron(design.X @ system.fixed.basis, np.eye(2))
+    X = np.kron(design.dense_X("the covariance of a MINQE") @ system.fixed.basis, np.eye(2))
     return replace(design, y=_twice(design.y), offset=None, X=X, terms=tuple(terms), residual=residual)
 
 

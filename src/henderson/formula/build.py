@@ -62,7 +62,7 @@ def from_formula(
     rows.require_any()
 
     y = rows.numbers(rows.column(response[0]), "The response") if response else np.zeros(rows.count)
-    fixed, X = learn_columns(model.fixed, rows, "X")
+    fixed, X = learn_columns(model.fixed, rows, "X", may_be_wide=True)
     terms = learn_terms(model.random, rows, families, kernels)
     R, dimensions = learn_residual(errors, rows, families, known.matrix)
     warn_of_lookalikes(atoms, rows)

@@ -16,8 +16,10 @@ from henderson.design.labels import locate
 from henderson.errors import InputError, listing
 from henderson.formula.columns import Columns, FixedTerm
 from henderson.formula.dimensions import Dimension, place_label
+from henderson.formula.parse import Shared
 from henderson.formula.positions import distinct_places
 from henderson.formula.rows import Rows
+from henderson.formula.shared_levels import known_levels, rows_in_roles
 from henderson.formula.source import Source
 from henderson.formula.syntax import Atom, Interaction
 from henderson.formula.table import Column, Table
@@ -61,7 +63,7 @@ class NewRows:
     left out.
     """
 
-    X: np.ndarray
+    X: np.ndarray | sparse.csr_array
     Z: sparse.csr_array
     offset: np.ndarray | None
     index: pd.Index
@@ -287,6 +289,14 @@ def _encode_term(
 ) -> tuple[sparse.csr_array, NewLevels, NewPlaces]:
     term = coded.term
     L, d = term.shape
+    if isinstance(coded.group, Shared) and coded.columns:
+        values, none = coded.columns.matrix(rows), np.zeros(0, np.intp)
+        Z = rows_in_roles(values, known_levels(term.name, coded.group, rows, term.levels), L)
+        return (
+            Z,
+            NewLevels(number, none, values[:0], term.positions),
+            NewPlaces(number, none, none, values[:0]),
+        )
     codes, labels = rows.factor(coded.group)
     places = locate(labels, term.levels, term.name)
     if (places < 0).any() and (not allowed or term.kernel is not None):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -11,8 +12,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from henderson.design import limits
+from henderson.design.blocks import row_products
 from henderson.design.labels import locate
 from henderson.errors import InputError, listing
 from henderson.formula.rows import Rows
@@ -23,6 +26,9 @@ if TYPE_CHECKING:
 
 # Variables whose columns are multiplied, each with whether it is coded by contrasts (or by all its levels).
 Block = tuple[tuple[str, bool], ...]
+
+# X is kept sparse if it has so many columns of indicators, and they would hold so many numbers.
+WIDE_COLUMNS, WIDE_NUMBERS = 500, 5_000_000
 
 _TRUTHS = pd.Index([False, True])
 
@@ -69,6 +75,23 @@ class Variable:
             return self.tables[reduced].T[:, values]
         return np.arange(reduced, len(self.levels))[:, None] == values
 
+    def sparse_columns(self, values: np.ndarray, reduced: bool) -> sparse.csr_array:
+        """The same, as (n, k)."""
+        if self.levels is None:
+            return sparse.csr_array(values)
+        table = (
+            self.tables[reduced]
+            if self.tables
+            else sparse.eye_array(len(self.levels), format="csr")[:, reduced:]
+        )
+        return sparse.csr_array(table)[values]
+
+    def indicates(self, reduced: bool) -> bool:
+        """Whether it is a factor of which each level has one column at most."""
+        return self.levels is not None and (
+            not self.tables or np.count_nonzero(self.tables[reduced], axis=1).max() <= 1
+        )
+
 
 @dataclass(frozen=True)
 class FixedTerm:
@@ -82,23 +105,40 @@ class FixedTerm:
 
 @dataclass(frozen=True, eq=False)
 class Columns:
-    """How the columns of X, or those of a random term, are made from data."""
+    """How the columns of X, or those of a random term, are made from data. A `wide` matrix is sparse."""
 
     terms: tuple[FixedTerm, ...]
     variables: dict[str, Variable]
     names: tuple[str, ...]
+    wide: bool = False
 
     @property
     def atoms(self) -> list[Atom]:
         """Everything that it reads from the data."""
         return [variable.atom for variable in self.variables.values()]
 
-    def matrix(self, rows: Rows) -> np.ndarray:
+    def matrix(self, rows: Rows) -> np.ndarray | sparse.csr_array:
         """(n, p) on new rows."""
-        limits.check_matrix("the model matrix", rows.count, len(self.names))
+        if not self.wide:
+            limits.check_matrix("the model matrix", rows.count, len(self.names))
         if not rows.count:
             return np.empty((0, len(self.names)))
-        return self.assemble({name: v.read(rows) for name, v in self.variables.items()}, rows)
+        values = {name: v.read(rows) for name, v in self.variables.items()}
+        return self.assemble_sparse(values, rows) if self.wide else self.assemble(values, rows)
+
+    def assemble_sparse(self, values: Mapping[str, np.ndarray], rows: Rows) -> sparse.csr_array:
+        """`assemble`, without the zeros."""
+        blocks = []
+        for term in self.terms:
+            for block in term.blocks:
+                product = sparse.csr_array(np.ones((rows.count, 1)))
+                for name, reduced in reversed(block):
+                    product = row_products(
+                        product, self.variables[name].sparse_columns(values[name], reduced)
+                    )
+                rows.refuse(~np.isfinite(abs(product).sum(axis=1)), f"{term.name} overflows")
+                blocks.append(product)
+        return sparse.hstack(blocks, format="csr")
 
     def assemble(self, values: Mapping[str, np.ndarray], rows: Rows) -> np.ndarray:
         """(n, p), column by column. Within a block the first variable varies fastest."""
@@ -120,13 +160,18 @@ class Columns:
         return out.T
 
 
-def learn_columns(terms: tuple[Interaction, ...], rows: Rows, what: str) -> tuple[Columns, np.ndarray]:
+def learn_columns(
+    terms: tuple[Interaction, ...], rows: Rows, what: str, may_be_wide: bool = False
+) -> tuple[Columns, np.ndarray | sparse.csr_array]:
     """The coding of `terms` on the rows of a fit, and their matrix. `what` names it in messages."""
     variables, values, coded = {}, {}, {}
     for atom in dict.fromkeys(atom for term in terms for atom in term):
         variables[atom.name], values[atom.name], value = _learn_variable(atom, rows)
         if value is not None and value.metadata is not None and value.metadata.encoder is not None:
             coded[atom.name] = value
+        # The table of contrasts has the square of the levels. That of a plain C() is known without it.
+        if variables[atom.name].width(False) >= WIDE_COLUMNS and re.fullmatch(r"C\([\w.]+\)", atom.name):
+            coded.pop(atom.name, None)
     factors = {name: len(v.levels) for name, v in variables.items() if v.levels is not None}
     spanning = frozenset(
         name for name in factors if name not in coded or coded[name].metadata.spans_intercept
@@ -137,10 +182,19 @@ def learn_columns(terms: tuple[Interaction, ...], rows: Rows, what: str) -> tupl
 
     largest = max(factors, key=factors.__getitem__, default="")
     advice = f"The factor {largest!r} has {factors[largest]:,} levels." if factors else ""
-    width = sum(math.prod(float(variables[v].width(reduced)) for v, reduced in block) for block in blocks)
-    limits.check_matrix(what, rows.count, width, advice)
+    widths = [math.prod(float(variables[v].width(reduced)) for v, reduced in block) for block in blocks]
+    limits.check(f"The number of columns of {what}", sum(widths), limits.SPARSE_COLUMNS, advice)
     for name, reduced in dict.fromkeys(part for block in blocks for part in block):
+        if name in coded:
+            limits.check(f"The number of levels of {name}", factors.get(name, 0), limits.COLUMNS + 1)
         _name_levels(variables[name], reduced, coded.get(name))
+    indicators = sum(
+        width
+        for width, block in zip(widths, blocks, strict=True)
+        if block and all(variables[name].indicates(reduced) for name, reduced in block)
+    )
+    wide = may_be_wide and indicators >= WIDE_COLUMNS and rows.count * indicators >= WIDE_NUMBERS
+    limits.check_matrix(what, rows.count, sum(widths) - wide * indicators, advice)
 
     names: list[str] = []
     made = []
@@ -155,8 +209,8 @@ def learn_columns(terms: tuple[Interaction, ...], rows: Rows, what: str) -> tupl
         raise InputError(
             f"Two columns of {what} would be named {listing(twice)}. Rename a column or a level."
         )
-    columns = Columns(tuple(made), variables, tuple(names))
-    return columns, columns.assemble(values, rows)
+    columns = Columns(tuple(made), variables, tuple(names), wide)
+    return columns, columns.assemble_sparse(values, rows) if wide else columns.assemble(values, rows)
 
 
 def known_codes(name: str, codes: np.ndarray, labels: pd.Index, levels: pd.Index) -> np.ndarray:

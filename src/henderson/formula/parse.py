@@ -44,6 +44,10 @@ class Combination:
 NUGGET = Part("nugget")
 
 
+class Shared(tuple[Atom, ...]):
+    """The group `shared(a, b)`: columns that name levels of one set, each in a role of its own."""
+
+
 @dataclass(frozen=True)
 class Random:
     """A structure within each level of `group`. Without a group there is one field."""
@@ -121,7 +125,7 @@ def parse_residual(text: str, families: frozenset[str], variances: frozenset[str
     limits.check("The length of the residual structure", len(text), limits.FORMULA_LENGTH)
     hints.refuse_r_syntax(text)
     structure, groups = _composition(text.strip(), families, variances)
-    if any(not set(group) <= set(groups[-1]) for group in groups):
+    if any(isinstance(group, Shared) or not set(group) <= set(groups[-1]) for group in groups):
         raise InputError(f"A residual structure has one grouping, such as g or a:b; {text!r} has several.")
     return Random(text, structure, groups[-1] if groups else ())
 
@@ -137,6 +141,12 @@ def _bar(text: str) -> tuple[str, tuple[Interaction, ...]]:
         return left, ()
     if len(right) > 1 or not left or not right[0]:
         raise InputError(f"Cannot read {text!r}: write 'columns | group', with one bar.")
+    name, inner = call(right[0]) or (None, "")
+    if name == "shared":
+        roles = Shared(map(syntax.atom, operands(inner, ",")))
+        if len(set(roles)) < max(len(roles), 2):
+            raise InputError(f"{right[0]} needs two or more different columns, as in shared(id, dam).")
+        return left, (roles,)
     groups = syntax.expand(summands(right[0]), intercept=False)
     if not groups or () in groups:
         raise InputError(f"The right of the bar in {text!r} must name a grouping column.")

@@ -16,10 +16,12 @@ from henderson.cov.linear import Identity
 from henderson.design import limits
 from henderson.design.arrays import Term
 from henderson.design.precision import Kernel
+from henderson.errors import InputError
+from henderson.formula import shared_levels
 from henderson.formula.columns import Columns, learn_columns
 from henderson.formula.dimensions import Dimension, place_label
 from henderson.formula.kernels import check_kernel_names, read_kernel
-from henderson.formula.parse import Combination, Part, Random
+from henderson.formula.parse import Combination, Part, Random, Shared
 from henderson.formula.positions import distinct_places, lay_out
 from henderson.formula.rows import Rows
 from henderson.formula.syntax import Interaction
@@ -83,7 +85,8 @@ def term_groups(written: tuple[Random, ...]) -> dict[str, str]:
     """The name of each term, with that of its grouping. A repeated grouping is named g, g.1, …."""
     groups: dict[str, str] = {}
     for random in written:
-        name = group = ":".join(atom.name for atom in random.group) or "field"
+        named_by = random.group[:1] if isinstance(random.group, Shared) else random.group
+        name = group = ":".join(atom.name for atom in named_by) or "field"
         count = 0
         while name in groups or name == "Residual":
             count += 1
@@ -101,6 +104,9 @@ def learn_terms(
     check_kernel_names(kernels, groups)
     codings = []
     for name, random in zip(groups, written, strict=True):
+        if isinstance(random.group, Shared):
+            codings.append(_over_roles(name, random, random.group, rows, families, kernels.get(name)))
+            continue
         grouping = _Levels(name, *rows.factor(random.group))
         if kernels.get(name) is not None:
             K, levels, places = read_kernel(name, kernels[name], grouping.levels)
@@ -125,19 +131,46 @@ def _has_columns(part: Part, rows: Rows, family: Family) -> bool:
     return any(rows.evaluate(atom)[0].levels is None for atom in term)
 
 
-def _over_columns(random: Random, part: Part, grouping: _Levels, rows: Rows, family: Family) -> TermCoding:
-    terms = part.columns if part.intercept is False else ((), *part.columns)
-    columns, values = learn_columns(terms, rows, random.text)
-    d = len(columns.names)
+def _columns_of(random: Random, part: Part, rows: Rows) -> tuple[Columns, np.ndarray]:
+    return learn_columns(part.columns if part.intercept is False else ((), *part.columns), rows, random.text)
+
+
+def _between_columns(random: Random, part: Part, family: Family, d: int) -> tuple[Structure, np.ndarray]:
+    """The structure of d columns, and their positions, (1, d, 1)."""
     at = np.arange(d, dtype=float)[:, None]
     structure = family.build(d, at, **dict(part.options))
     if d == 1 and family.name in ("us", "diag"):
         structure = Identity(1)
     limits.check(f"The number of parameters of {random.text}", structure.count, limits.PARAMETERS)
-    term = grouping.term(
-        columns.names, values, 0, structure, (Axis(columns.names, spread(values)),), at[None]
-    )
+    return structure, at[None]
+
+
+def _over_columns(random: Random, part: Part, grouping: _Levels, rows: Rows, family: Family) -> TermCoding:
+    columns, values = _columns_of(random, part, rows)
+    structure, at = _between_columns(random, part, family, len(columns.names))
+    term = grouping.term(columns.names, values, 0, structure, (Axis(columns.names, spread(values)),), at)
     return TermCoding(term, random.group, columns)
+
+
+def _over_roles(
+    name: str, random: Random, roles: Shared, rows: Rows, families: Mapping[str, Family], kernel: object
+) -> TermCoding:
+    part = random.structure
+    if not isinstance(part, Part) or not _has_columns(part, rows, families[part.family]):
+        raise InputError(
+            f"In {random.text}, shared levels need columns to the left of the bar, as in "
+            "(1 | shared(id, dam)) or (0 + trait | shared(id, dam))."
+        )
+    level, levels, K = shared_levels.learn_levels(name, roles, rows, kernel)
+    columns, values = _columns_of(random, part, rows)
+    names = shared_levels.in_roles(roles, columns.names)
+    limits.check(f"The number of effects of {name!r}", len(levels) * len(names), limits.EFFECTS)
+    structure, at = _between_columns(random, part, families[part.family], len(names))
+    Z, axis = (
+        shared_levels.rows_in_roles(values, level, len(levels)),
+        Axis(names, np.tile(spread(values), len(roles))),
+    )
+    return TermCoding(Term(name, levels, names, Z, None, structure, (axis,), at, kernel=K), roles, columns)
 
 
 def _over_places(random: Random, grouping: _Levels, rows: Rows, families: Mapping[str, Family]) -> TermCoding:

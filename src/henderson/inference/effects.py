@@ -19,4 +19,6 @@ def effects_of(design: Design, term: str | None) -> Functions:
     ends = np.cumsum([0, *(len(each.effects) for each in design.terms)])
     own = slice(None) if term is None else slice(*ends[terms.index(term) :][:2])
     L = sparse.eye_array(ends[-1], format="csr")[own]
-    return Functions(effect_names(design)[own], np.broadcast_to(0.0, (L.shape[0], design.X.shape[1])), L)
+    shape = L.shape[0], design.X.shape[1]
+    K = sparse.csr_array(shape) if sparse.issparse(design.X) else np.broadcast_to(0.0, shape)
+    return Functions(effect_names(design)[own], K, L)

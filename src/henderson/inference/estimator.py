@@ -25,6 +25,7 @@ from henderson.inference.questions import (
     combine,
     diagonal_parts,
     solve,
+    solves_for_each,
 )
 from henderson.inference.region import Region
 from henderson.mme import (
@@ -36,6 +37,7 @@ from henderson.mme import (
     pad,
 )
 from henderson.runtime.devices import Alone, Each, Runner, take
+from henderson.runtime.triplets import each_times
 
 Result = TypeVar("Result")
 
@@ -128,12 +130,12 @@ class Estimator:
 
     def value(self, functions: Functions) -> np.ndarray:
         """The EBLUPs of the functions, (..., q)."""
-        fixed = np.einsum("qp,...p->...q", functions.K, self.estimates.b)
+        fixed = each_times(functions.K, self.estimates.b)
         return fixed if functions.L is None else fixed + (functions.L @ self.u.T).T
 
     def each(self, functions: Functions, method: Method) -> MseParts:
         """The parts of each function's MSE, (..., q)."""
-        if functions.L is None:
+        if functions.L is None and not self.system.has_wide_X:
             return combine(self._of_fixed(method), functions.in_engine(self.system), diagonal=True)
         if (differences := functions.differences) is not None:
             return differences.parts(
@@ -143,8 +145,13 @@ class Estimator:
 
     def together(self, matrix: np.ndarray, random: bool, method: Method) -> MseParts:
         """The parts of the MSE matrix (..., q, q) of functions that are in the engine's coordinates."""
-        if not random:
+        if not random and not solves_for_each(self.system, len(matrix)):
             return combine(self._of_fixed(method), matrix, diagonal=False)
+        matrix = (
+            matrix
+            if random
+            else np.pad(matrix, ((0, 0), (self.system.to_effects.shape[1] - matrix.shape[1], 0)))
+        )
         q = len(matrix)
         parts = self._ask(Question.of(self.system.layout, mse.joint, method), pad(matrix.T, -(-q // 4) * 4))
         return MseParts(*(part[..., :q, :q] for part in parts))

@@ -26,19 +26,19 @@ class Functions(NamedTuple):
     """
 
     names: Any
-    K: np.ndarray
+    K: np.ndarray | sparse.csr_array
     L: sparse.csr_array | None = None
     differences: Differences[Functions] | None = None
 
     @property
-    def count(self) -> int:  # type: ignore[override]
-        """q."""
+    def size(self) -> int:
+        """Their number, q."""
         return self.K.shape[0]
 
     @property
     def random(self) -> np.ndarray:
         """(q,): those that involve a random effect."""
-        return np.zeros(self.count, bool) if self.L is None else abs(self.L).sum(axis=1) > 0
+        return np.zeros(self.size, bool) if self.L is None else abs(self.L).sum(axis=1) > 0
 
     def rows(self, part: slice) -> Functions:
         """Some of them."""
@@ -47,12 +47,17 @@ class Functions(NamedTuple):
     def in_engine(self, system: System) -> Any:
         """On the engine's solution; without a random part, dense and on its b alone."""
         if self.L is None:
-            return self.K @ system.fixed.basis
+            matrix = self.K @ system.fixed.basis
+            return matrix.toarray() if sparse.issparse(matrix) else matrix
+        return self.on_solution(system)
+
+    def on_solution(self, system: System) -> sparse.csr_array:
+        """On the whole of the engine's solution."""
         return self.on_effects(system) @ system.to_effects
 
     def on_effects(self, system: System) -> sparse.csr_array:
         """[K L], (q, p + r)."""
-        L = sparse.csr_array((self.count, system.design.Z.shape[1])) if self.L is None else self.L
+        L = sparse.csr_array((self.size, system.design.Z.shape[1])) if self.L is None else self.L
         return sparse.hstack([sparse.csr_array(self.K), L], format="csr")
 
     def dense_in_engine(self, system: System) -> np.ndarray:
@@ -62,7 +67,11 @@ class Functions(NamedTuple):
 
 def coefficients_of(design: Design) -> Functions:
     """Each entry of b."""
-    return Functions(list(design.fixed_names), np.eye(len(design.fixed_names)))
+    p = len(design.fixed_names)
+    return Functions(
+        list(design.fixed_names),
+        sparse.eye_array(p, format="csr") if sparse.issparse(design.X) else np.eye(p),
+    )
 
 
 def _position(design: Design, name: Any) -> int:

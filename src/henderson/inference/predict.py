@@ -87,7 +87,7 @@ def _independent(
 
     Of an error that is kriged, that is the known variance alone.
     """
-    system, m = estimator.system, len(rows.X)
+    system, m = estimator.system, rows.X.shape[0]
     k = 1 if method.plain else max(len(estimator.anchor), 1)
     total = MseParts(np.zeros(m), np.zeros((k, m)), np.zeros(m), np.zeros(m))
     for new in rows.new_levels:
@@ -111,7 +111,7 @@ def _independent(
 
 def _at_new_places(design: Design, rows: NewRows) -> list[Unobserved]:
     """The values of the terms where they have no effect, for each complete row."""
-    found, m = [], len(rows.X)
+    found, m = [], rows.X.shape[0]
     for new in rows.new_places:
         group, positions = np.full(m, -1), np.tile(design.terms[new.term].positions[0, 0], (m, 1))
         group[new.rows], positions[new.rows] = new.level, new.positions
@@ -150,7 +150,7 @@ def predict(
     """A table with a row for each of `data`, or of the fit; NaN where a value that is needed is missing."""
     rows, errors = _coded(estimator.system.design, data, forecast)
     table = np.full((len(rows.index), len(COLUMNS)), np.nan)
-    if len(rows.X):
+    if rows.X.shape[0]:
         table[rows.complete] = _of_complete_rows(estimator, rows, errors, forecast, method, level)
     if errors is not None:
         table[~errors.complete, 1:] = np.nan
@@ -168,7 +168,7 @@ def _of_complete_rows(
     """(n, columns). A row is kriged if it has a part that is correlated with the data, but is no effect."""
     system, functions = estimator.system, as_functions(rows)
     check_estimable(system, functions, "prediction for the row")
-    unobserved, kriged = _at_new_places(system.design, rows), np.zeros(len(rows.X), bool)
+    unobserved, kriged = _at_new_places(system.design, rows), np.zeros(rows.X.shape[0], bool)
     for new in rows.new_places:
         kriged[new.rows] = True
     plain = ~kriged
@@ -180,7 +180,7 @@ def _of_complete_rows(
     def added(some: np.ndarray) -> tuple[MseParts | None, np.ndarray | None]:
         return jax.tree.map(lambda each: each[..., some], (extra, rows.offset))
 
-    table = np.full((len(rows.X), len(COLUMNS)), np.nan)
+    table = np.full((rows.X.shape[0], len(COLUMNS)), np.nan)
     if plain.any():
         columns = estimator.table(_some(functions, plain), method, level, *added(plain))
         table[plain] = np.column_stack([columns[name] for name in COLUMNS])

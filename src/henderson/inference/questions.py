@@ -92,19 +92,24 @@ def combine(parts: MseParts, K: np.ndarray, diagonal: bool) -> MseParts:
     return MseParts(*(K @ part @ K.T for part in parts))
 
 
+def solves_for_each(system: System, count: int) -> bool:
+    """Whether the joint MSE of so many functions of b is cheaper by a solve for each than from that of b."""
+    return system.has_wide_X and count * core_size(system.layout, system.data) <= 4 * NUMBERS_AT_ONCE
+
+
 def chunks(system: System, functions: Functions) -> list[slice]:
     """Runs of functions that are few enough to be taken together."""
     width = core_size(system.layout, system.data) + 1 + sum(tier.d for tier in system.tiers)
     if system.tiers and system.tiers[0].level is None:
         width *= system.tiers[0].levels
     elif system.tiers and functions.L is not None:
-        width *= system.tiers[0].d * max(1, functions.L.nnz // (functions.count * max(1, len(system.bases))))
+        width *= system.tiers[0].d * max(1, functions.L.nnz // (functions.size * max(1, len(system.bases))))
     # Each run repeats the elimination, so runs grow with the model, and the cost stays linear.
     most = max(
         FEWEST_AT_ONCE if system.layout.sparse else 64,
         max(NUMBERS_AT_ONCE, 2 * footprint(system.data)) // width,
     )
-    count = functions.count
+    count = functions.size
     size = -(-count // -(-count // most))
     return [slice(start, start + size) for start in range(0, count, size)]
 
@@ -116,11 +121,11 @@ def diagonal_parts(
     if (selected := select(system, functions.on_effects(system))) is not None:
         layout, selection = selected
         parts = ask(Question.of(layout, mse.selected, method), selection)
-        return MseParts(*(part[..., : functions.count] for part in parts))
+        return MseParts(*(part[..., : functions.size] for part in parts))
     question = Question.of(system.layout, mse.diagonal, method)
     runs, found = chunks(system, functions), []
     for run in runs:
-        matrix = functions.rows(run).in_engine(system)
+        matrix = functions.rows(run).on_solution(system)
         parts = ask(question, scatter(system, matrix, runs[0].stop if len(runs) > 1 else 0))
         found.append(MseParts(*(part[..., : matrix.shape[0]] for part in parts)))
     return jax.tree.map(lambda *pieces: np.concatenate(pieces, axis=-1), *found)

@@ -40,7 +40,7 @@ class Links(NamedTuple):
     rest: Numbers
 
 
-class Pairs(NamedTuple):
+class LinkPairs(NamedTuple):
     """Two links of one node, `left` and `right`. Its elimination changes the `cell` between their ends."""
 
     left: Numbers
@@ -82,8 +82,8 @@ class Pattern(NamedTuple):
     nodes: Nodes
     links: Links
     steps: Numbers
-    inner: Pairs
-    outer: Pairs
+    inner: LinkPairs
+    outer: LinkPairs
     rest: Rest
     assembly: Assembly
     Q: Triplets

@@ -24,7 +24,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from henderson.mme.absorption import Absorption
-from henderson.mme.pattern import Assembly, Pairs, Pattern
+from henderson.mme.pattern import Assembly, LinkPairs, Pattern
 from henderson.runtime.contract import contract
 from henderson.runtime.linalg import identity, invert, take, times, transpose
 
@@ -91,7 +91,7 @@ def _final_cells(pattern: Pattern, priors: Priors, cells: Array) -> Array:
     """Each cell as it is at its node's turn. No later round changes it, so one array holds them all."""
     nodes, links = pattern.nodes, pattern.links
 
-    def step(cells: Array, pairs: Pairs) -> tuple[Array, None]:
+    def step(cells: Array, pairs: LinkPairs) -> tuple[Array, None]:
         node = take(links.node, pairs.left)
         left_ratio, right_ratio = take(links.ratio, pairs.left), take(links.ratio, pairs.right)
         places = jnp.stack([node, len(nodes.kind) + pairs.left, len(nodes.kind) + pairs.right])
@@ -110,7 +110,7 @@ def _final_rest(pattern: Pattern, rest: Array, F: Array, A: Array, a: Array) -> 
 
     # The pairs far outnumber the links, so a gradient looks their factors up again, and does not keep them.
     @partial(jax.checkpoint, prevent_cse=False)
-    def step(rest: Array, pairs: Pairs) -> tuple[Array, None]:
+    def step(rest: Array, pairs: LinkPairs) -> tuple[Array, None]:
         left, right, _ = pairs
         change = _update(take(F, left), take(A, left), take(a, right), take(links.ratio, right))
         places = take(links.rest, left)[:, None] * r + take(links.rest, right)
@@ -120,7 +120,7 @@ def _final_rest(pattern: Pattern, rest: Array, F: Array, A: Array, a: Array) -> 
 
 
 class Rounds:
-    """The factors of the eliminated nodes, their `logdet`, and the cross-products `T` (r, r) that are left."""
+    """The factors of the eliminated nodes, their `logdet`, and the cross-products `T` of the rest."""
 
     def __init__(self, pattern: Pattern, priors: Priors, products: CrossProducts) -> None:
         self._pattern, self._priors = pattern, priors

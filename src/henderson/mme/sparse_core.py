@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from henderson.design.limits import check_size
 from henderson.mme.absorption import Absorbed, Absorption
 from henderson.mme.core import Implicit, Scaling, less_fit
 from henderson.mme.layout import Blocks, Data, Entries, Layout, Numbers
@@ -167,6 +168,7 @@ class SparseCore:
     def fixed_covariance(self) -> Array:
         """The block of C for b: (X'V⁻¹X)⁻¹, (p, p)."""
         p = self._layout.p
+        check_size(p**2, "The covariance matrix of all fixed effects")
         first, implicit = self.size - p, self._implicit
 
         def solved(columns: Array) -> Array:

@@ -85,7 +85,7 @@ def means_table(
     design, basis = _coded(run, "A marginal mean"), run.job.problem.batch_space.system.fixed
     usual = make(design)
     means.check_estimable(basis, usual)
-    index, q = usual.index, len(usual.K)
+    index, q = usual.index, usual.K.shape[0]
 
     def placed(own: Design) -> tuple[Contrasts | None, np.ndarray]:
         """Its contrasts, and where each of the model's is among them: −1 if it needs a level that is lost."""

@@ -124,7 +124,7 @@ def table(
 ) -> dict[str, np.ndarray]:
     """The `wald.COLUMNS`, each (m, q). `coefficients` are those of X without its aliased columns."""
     check_level(level)
-    q = len(functions.K)
+    q = functions.size
     shown = ~run.job.problem.batch_space.system.fixed.aliased if coefficients else np.ones(q, bool)
 
     def ask(estimator: Estimator, _: None) -> list[np.ndarray]:

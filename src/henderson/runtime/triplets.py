@@ -46,3 +46,8 @@ def for_device(matrix: Numbers) -> Numbers:
         return matrix.toarray()
     entries = matrix.tocoo()
     return Triplets(entries.row, entries.col, entries.data, matrix.shape)
+
+
+def each_times(matrix: Numbers, vectors: np.ndarray) -> np.ndarray:
+    """A NumPy or SciPy matrix (q, p) times each vector of (..., p), rounded alike however many they are."""
+    return (matrix @ vectors.T).T if sparse.issparse(matrix) else np.einsum("qp,...p->...q", matrix, vectors)

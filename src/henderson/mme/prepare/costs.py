@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from henderson.design.arrays import Design
-from henderson.design.limits import BLOCK_SIZE
+from henderson.design.limits import BLOCK_SIZE, COLUMNS, MATRIX_BYTES
 from henderson.design.precision import SparseKernel
 from henderson.errors import InputError
 from henderson.mme.prepare.graph import Graph
@@ -38,7 +38,8 @@ def _has_precision(design: Design) -> bool:
 def may_be_dense(design: Design) -> bool:
     """Whether X and each kernel are, or could be, dense matrices."""
     sizes = (len(term.kernel) for term in design.terms if term.kernel is not None)
-    return not sparse.issparse(design.X) and max(sizes, default=0) <= BLOCK_SIZE
+    n, p = design.X.shape
+    return p <= COLUMNS and 8 * n * p <= MATRIX_BYTES and max(sizes, default=0) <= BLOCK_SIZE
 
 
 def gain_over_tiers(design: Design, tiers: list[Tier]) -> float:
@@ -50,7 +51,9 @@ def gain_over_tiers(design: Design, tiers: list[Tier]) -> float:
     if columns > MOST_CORE_COLUMNS or not may_be_dense(design):
         return np.inf
     overhead = OVERHEAD_BESIDE_PRECISION if _has_precision(design) else OVERHEAD_COLUMNS
-    return INVERSE * (float(columns) ** 3 - overhead**3)
+    # The tiers would make a wide X dense, and form its cross-products at each θ.
+    products = 2.0 * len(design.y) * design.X.shape[1] ** 2 if sparse.issparse(design.X) else 0
+    return INVERSE * (float(columns) ** 3 - overhead**3) + products
 
 
 def rest_columns(graph: Graph, m: int) -> int:

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from henderson.design.ordering import factor
 from henderson.mme.layout import Base, Entries
-from henderson.mme.pattern import PADDING, Assembly, Links, Nodes, Pairs, Pattern, Rest
+from henderson.mme.pattern import PADDING, Assembly, LinkPairs, Links, Nodes, Pattern, Rest
 from henderson.mme.prepare.graph import Graph
 from henderson.mme.prepare.products import entries_of, pairs_within
 from henderson.mme.prepare.sizes import bucket, core_bucket, pad
@@ -98,7 +98,7 @@ class Indexing:
         pairs = sparse.triu(touched.T.tocsr() @ touched, 1, format="csr")[: self.ordering.eliminated].tocoo()
         return bool(np.all(self._link(pairs.row, pairs.col) >= 0))
 
-    def _pairs(self) -> tuple[Pairs, Pairs]:
+    def _pairs(self) -> tuple[LinkPairs, LinkPairs]:
         """The inner and the outer pairs. A node's links are in order, so the left one decides which it is."""
         links, spare = self.ordering.links, self.link_count - 1
         partners = links.indptr[self.owner + 1] - np.arange(links.nnz)
@@ -109,13 +109,13 @@ class Indexing:
         length = min(size, OUTER_STEP)
         size = -(-size // length) * length
         sides = (_laid_out(place[side], slice(len(left)), size, spare) for side in (left, right))
-        outer = Pairs(*(side.reshape(-1, length) for side in sides))
+        outer = LinkPairs(*(side.reshape(-1, length) for side in sides))
 
         left, right = pairs_within(partners * is_inner)
         places, shape = _in_steps(np.searchsorted(left, links.indptr[self.ordering.starts]))
         cell = self._cell(links.indices[left], links.indices[right])
         parts = (place[left], spare), (place[right], spare), (cell, self.node_count - 1)
-        inner = Pairs(
+        inner = LinkPairs(
             *(_laid_out(part, places, shape[0] * shape[1], filler).reshape(shape) for part, filler in parts)
         )
         return inner, outer

@@ -116,6 +116,7 @@ def sparse_basis(
     of_others[widest] -= on_factor @ dependences
     of_others[others] = dependences
     identity = sparse.eye_array(p, format="csc")
+    limits.check_size(p * (len(empty) + dependences.shape[1]), "The dependences among the columns of X")
     null, ends, logdet = _in_order(np.hstack([identity[:, empty].toarray(), in_X(inner.null), of_others]).T)
 
     nodes = np.append(others[independent], widest)

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from henderson.design.blocks import row_products
 from henderson.mme.layout import OwnData, Response
 from henderson.mme.prepare.reduction import ROUNDING
 from henderson.mme.prepare.standardize import FixedBasis, fixed_basis
@@ -52,18 +53,18 @@ def well_scaled(mean_squares: np.ndarray) -> np.ndarray:
 
 def in_basis(system: System, covariates: np.ndarray) -> np.ndarray:
     """The engine's last column of X, (m, n), where each covariate stands in for the design's last column."""
-    X, basis, root_weights = system.design.X, system.fixed.basis[:, -1], system.reduction.root_weights
+    X, basis, root_weights = (
+        system.design.dense_X("a scan"),
+        system.fixed.basis[:, -1],
+        system.reduction.root_weights,
+    )
     column = covariates * basis[-1] + X[:, :-1] @ basis[:-1]
     return column if root_weights is None else column * root_weights
 
 
 def _row_products(A: sparse.csr_array, B: sparse.csr_array) -> sparse.csr_array:
     """(columns of A · columns of B, n): its product with weights w is A' diag(w) B, row by row."""
-    row = np.repeat(np.arange(A.shape[0]), np.diff(A.indptr))
-    partners = sparse.coo_array(B[row])
-    place = A.indices[partners.row].astype(np.int64) * B.shape[1] + partners.col
-    entries = A.data[partners.row] * partners.data, (place, row[partners.row])
-    return sparse.csr_array(entries, shape=(A.shape[1] * B.shape[1], A.shape[0]))
+    return row_products(A, B).T.tocsr()
 
 
 def _across(matrix: sparse.sparray, columns: np.ndarray) -> np.ndarray:
@@ -146,7 +147,7 @@ class Reweighting:
             size[:, -1] = gram[:, -1, -1]
         sound = np.all(pivots(gram) > LEAST_PIVOT * size, axis=1)
         for j in np.flatnonzero(~sound).tolist():
-            own = design.X[present[j]]
+            own = design.dense_X("a batch")[present[j]]
             if covariates is not None:
                 own[:, -1] = covariates[j, present[j]]
             bases[j] = fixed_basis(own)

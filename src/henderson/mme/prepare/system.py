@@ -44,6 +44,8 @@ LARGE_SPARSE_WORK = 5e9
 # Responses are reduced in blocks of about this many numbers, which stay in the processor's cache.
 BLOCK_NUMBERS = 100_000
 WIDEST_BLOCK = 256
+# The most columns of X whose covariance matrix a sparse core forms for any function of b.
+WIDE_X = 64
 # Many functions are worth a sparse system that costs up to this many times the dense one.
 TWIN_COST = 5
 
@@ -180,7 +182,8 @@ class System:
             self.levels[i] = levels if not padded or d > 8 else core_bucket(levels)
         self._check_core()
 
-        X = design.X if root_weights is None else design.X * root_weights[:, None]
+        X = design.dense_X("this model")
+        X = X if root_weights is None else X * root_weights[:, None]
         self.fixed = fixed_basis(X, self.fixed_rotation)
         X = (self.fixed.basis.T @ X.T).T
         self.grouping = grouping = None if self.reweighted and block is None else self._group(block)
@@ -287,6 +290,11 @@ class System:
         width = 1 if self.padded else power_of_two(min(BLOCK_NUMBERS / Y.shape[1], WIDEST_BLOCK))
         blocks = (np.ascontiguousarray(pad(Y[i : i + width].T, width)) for i in range(0, len(Y), width))
         return take(join([self.reduction.respond(block) for block in blocks]), slice(len(Y)))
+
+    @property
+    def has_wide_X(self) -> bool:
+        """Whether the whole covariance matrix of b is dear, as it takes a sparse solve for each column."""
+        return self.layout.sparse and self.layout.p > WIDE_X
 
     @cached_property
     def response(self) -> Response:

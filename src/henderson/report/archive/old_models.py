@@ -126,7 +126,7 @@ def _differences(old: StandIn, new: Design) -> Iterator[str]:
     arrays = {
         "the response": (old.y, new.y),
         "the offset": (old.offset, new.offset),
-        "X": (old.X, new.X),
+        "X": (old.X, new.dense_X("a pickle of the first release")),
         "the places of the residual": (old.residual.positions, new.residual.positions),
     }
     # The levels may have another order, on which ZZ' does not depend.

@@ -157,7 +157,8 @@ def test_a_matrix_that_cannot_fit_is_refused():
     with pytest.raises(InputError, match=r"limit is 10,000\. The factor 'C\(id\)' has 200,000 levels"):
         from_formula("y ~ C(id)", data)
     with pytest.raises(InputError, match=r"7\.5 GiB, and the limit is 4 GiB"):
-        from_formula("y ~ C(f)", data)
+        from_formula("y ~ C(f):id", data)
+    assert from_formula("y ~ C(f)", data).X.nnz == 399_960
 
 
 PIECES = st.sampled_from(

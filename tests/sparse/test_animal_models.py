@@ -17,7 +17,7 @@ def agrees(table, fit, dense, functions):
     Sigma = fit.theta_cov
     close(table.estimate, dense.estimate(fit.theta, functions), 1e-7)
     close(table.se**2, np.diag(dense.adjusted_mse(fit.theta, functions, Sigma)), 1e-7)
-    close(table.df, dense.satterthwaite(fit.theta, functions, Sigma), 1e-6)
+    close(table.df, np.maximum(dense.satterthwaite(fit.theta, functions, Sigma), 1), 1e-6)
 
 
 @pytest.fixture(scope="module")

@@ -193,7 +193,11 @@ def learn_columns(
         for width, block in zip(widths, blocks, strict=True)
         if block and all(variables[name].indicates(reduced) for name, reduced in block)
     )
-    wide = may_be_wide and indicators >= WIDE_COLUMNS and rows.count * indicators >= WIDE_NUMBERS
+    wide = (
+        may_be_wide
+        and WIDE_COLUMNS <= indicators < rows.count - 1
+        and rows.count * indicators >= WIDE_NUMBERS
+    )
     limits.check_matrix(what, rows.count, sum(widths) - wide * indicators, advice)
 
     names: list[str] = []

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from henderson.analysis.row_covariance import place_keys
-from henderson.design.covariance import blocks_at
 from henderson.design import Component, Design, limits
+from henderson.design.covariance import blocks_at
 from henderson.errors import InputError, listing, suggestion
 from henderson.formula.coding import formula_coding
 from henderson.formula.dimensions import Dimension, place_label

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from henderson.cov.base import Axis, Structure
+from henderson.cov.base import Axis
 from henderson.design import Design, Term, limits
 from henderson.design.blocks import dense_blocks, linked_rows, rows_by_size
 from henderson.design.covariance import ResidualCovariance, blocks_at

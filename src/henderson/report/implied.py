@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from henderson.analysis.row_covariance import blocks_at
 from henderson.cov.base import Axis, Structure
+from henderson.design.covariance import blocks_at
 
 # Pairs of places are evaluated this many at a time, so that one program serves all designs.
 BATCH = 1024

@@ -9,6 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from pedigrees import herd, tabular
 
 import henderson as hd
 from henderson.cli import arguments
@@ -161,6 +162,47 @@ def test_a_kernel_of_twice_the_identity_halves_the_variance(run, sleep, tmp_path
     assert_allclose(column(found["variance_components"], "estimate"), hd.fit(PHASES, sleep).theta / [2, 1])
 
 
+def test_a_pedigree_gives_what_its_relationship_matrix_does(run, tmp_path):
+    pedigree, data = herd(4, 30)
+    path, records = tmp_path / "pedigree.csv", tmp_path / "records.csv"
+    pedigree.replace(0, np.nan).to_csv(path, sep=";", index=False, float_format="%d")
+    data.to_csv(records, index=False)
+    formula, A = "y ~ x + (1 | id) + (1 | id)", tabular(pedigree)
+    options = ["--kernel", "id.1=none", "--random-effects", "--reliability", "--ddf", "asymptotic"]
+    found = as_json(
+        run, records, formula, "--pedigree", f"id={path}", *options, "--compare", "y ~ x + (1 | id)"
+    )
+    fit = hd.fit(formula, data, kernels={"id": A, "id.1": None})
+    table, expected = pd.DataFrame(found["random_effects"]), fit.random_effects(ddf="asymptotic")
+    assert_allclose(table.estimate, expected.estimate, atol=1e-6)
+    assert_allclose(table.reliability[:30], 1 - expected.se[:30] ** 2 / np.diag(A) / fit.theta[0], atol=1e-6)
+    small = hd.fit("y ~ x + (1 | id)", data, kernels={"id": A})
+    assert_allclose(column(found["comparison"], "loglik"), [small.loglik, fit.loglik], rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "cause"),
+    [
+        ("c,a,b\nd,a,b\ne,c,d\n", [], "the header has 'c', 'a', 'b', as the rows below it do"),
+        ("3,1,2\n4,1,2\n", [], "no header"),
+        ("id,sire,dam\n308,1,2\n,1,2\n", [], "in line 3 of the pedigree"),
+        ("id,sire,dam\n308,*,*\n309,1,*\n", [], "'*' has no row in the pedigree"),
+        ("id,sire,dam\n308,-9,2\n309,1,-9\n", [], "'-9' has no row in the pedigree"),
+        ("id,sire,dam\n308,1,2\n", [], "lacks the individual '309'"),
+        ("id,sire,dam\n308,1,2\n", ["--kernel", "Subject=none"], "both a --kernel and a --pedigree"),
+    ],
+)
+def test_a_bad_pedigree(run, sleep, tmp_path, text, options, cause):
+    (path := tmp_path / "pedigree.csv").write_text(text)
+    status, _, err = run("fit", sleep, PHASES, "--pedigree", f"Subject={path}", *options)
+    assert status == 2 and cause in err
+
+
+def test_a_pedigree_is_not_overwritten(run, sleep, tmp_path):
+    (path := tmp_path / "pedigree.csv").write_text("id,sire,dam\n308,1,2\n")
+    assert "not overwritten" in run("fit", sleep, PHASES, "--pedigree", f"Subject={path}", "--save", path)[2]
+
+
 def test_a_smaller_model_is_tested_on_the_same_rows(run, sleep):
     data = pd.read_csv(sleep)
     data.assign(phase=data.phase.mask(data.index == 7)).to_csv(sleep, index=False)
@@ -202,6 +244,7 @@ def test_a_negative_minqe_is_printed(run, sleep):
         (["fit", "FILE", SLOPES, "--fixed", "Residual.var=much"], "not a number"),
         (["fit", "FILE", SLOPES, "--start", "a=1", "--start", "a=2"], "twice"),
         (["fit", "FILE", SLOPES, "--by", "phase"], "--by needs --means or --pairwise"),
+        (["fit", "FILE", SLOPES, "--reliability"], "--reliability needs --random-effects"),
         (["fit", "FILE", SLOPES, "--trend", "Days"], "--trend needs --pairwise or --contrasts"),
         (["fit", "FILE", SLOPES, "--residuals", "ar1(Days | Subject)"], "normalized"),
         (["fit", "FILE", SLOPES, "--kind", "poly", "--contrast-weights", "a=1,-1"], "not allowed with"),

@@ -12,6 +12,7 @@ from henderson.errors import InputError
 _FIT = """examples:
   henderson fit sleepstudy.csv "Reaction ~ Days + (Days | Subject)"
   henderson fit trial.csv "y ~ arm*visit" --residual "us(visit | id)" --anova --pairwise arm --by visit
+  henderson fit calves.csv "y ~ sex + (1 | id)" --pedigree id=pedigree.csv --random-effects --reliability
 
 The exit status is 0 after a converged fit, 1 if a fit did not converge, and 2 for bad input."""
 
@@ -32,7 +33,7 @@ class _Pairs(argparse.Action):
 
     def __call__(self, parser: Any, namespace: Any, text: Any, option_string: str | None = None) -> None:
         # A parameter's name may hold "=", as may the path of a file.
-        name, _, value = text.partition("=") if self.dest == "kernel" else text.rpartition("=")
+        name, _, value = text.partition("=") if self.metavar == "TERM=FILE" else text.rpartition("=")
         pairs, name = getattr(namespace, self.dest) or {}, name.strip()
         if not name or not value:
             parser.error(f"{option_string} needs {self.metavar}, not {text!r}")
@@ -59,7 +60,18 @@ def _model(parser: argparse.ArgumentParser, nargs: Any) -> None:
     add("--weights", metavar="COLUMN", help="prior weights")
     add("--offset", metavar="COLUMN", help="a known part of the mean")
     add("--known-variance", metavar="COLUMN", help="known sampling variances")
-    add("--kernel", action=_Pairs, metavar="TERM=FILE", help="a relationship matrix, labelled on both sides")
+    add(
+        "--kernel",
+        action=_Pairs,
+        metavar="TERM=FILE",
+        help="a relationship matrix, labelled on both sides; TERM=none for unrelated levels; repeatable",
+    )
+    add(
+        "--pedigree",
+        action=_Pairs,
+        metavar="TERM=FILE",
+        help="a table of each individual and its two parents; repeatable",
+    )
 
     add = parser.add_argument_group("estimation").add_argument
     add("--method", default="reml", help="reml (default), ml, minqe-i or minqe-ui")
@@ -95,6 +107,7 @@ def _tables(parser: argparse.ArgumentParser) -> None:
         help="F tests of the terms (default type 3)",
     )
     add("--random-effects", action="store_true", help="every EBLUP with its interval")
+    add("--reliability", action="store_true", help="add the reliability of each EBLUP, 1 - PEV / Var(u)")
     add("--profile", action="store_true", help="profile-likelihood intervals for the covariance parameters")
     add("--predict", metavar="FILE", help="predictions for the rows of a file")
     add("--interval", help="of the predictions: mean (default) or observation")

@@ -66,7 +66,8 @@ def run(given: Namespace) -> bool:
     if given.save is not None:
         _check_save(given)
     frame = inputs.data(given)
-    fit, ddf = _fit(given, inputs.model(given, given.formula, frame), method), method.name
+    model = inputs.model(given, given.formula, frame, inputs.read_kernels(given))
+    fit, ddf = _fit(given, model, method), method.name
     if given.save is not None:
         _save(fit, given.save)
     fitted, tables = fitted_of(fit, "fit"), []

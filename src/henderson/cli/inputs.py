@@ -4,14 +4,19 @@ from __future__ import annotations
 
 from argparse import Namespace
 from collections.abc import Mapping, Sequence
+from functools import cache
 
 import pandas as pd
 
 from henderson.api.fit import Fit
 from henderson.api.model import Model
-from henderson.errors import InputError
+from henderson.design.precision import Precision
+from henderson.errors import InputError, listing
 from henderson.files import read_table
 from henderson.files.read import read_numbered
+from henderson.formula.pedigree import Pedigree
+
+Kernels = Mapping[str, pd.DataFrame | Precision | None]
 
 
 def check_companions(given: Namespace, needs: Mapping[str, Sequence[str]]) -> None:
@@ -33,16 +38,43 @@ def data(given: Namespace) -> pd.DataFrame:
     )
 
 
-def _kernel(path: str) -> pd.DataFrame:
+def _kernel(path: str) -> pd.DataFrame | None:
+    if path.casefold() == "none":
+        return None
     table = read_table(path)
     if table.shape[1] != len(table) + 1:
         raise InputError(f"{path}: a kernel is square, with the levels in its header and its first column.")
     return table.set_index(table.columns[0])
 
 
-def model(given: Namespace, formula: str, frame: pd.DataFrame) -> Model:
+def _pedigree(path: str) -> Pedigree:
+    table = read_numbered(path)
+    # Where the individuals are named by words, a first line of those would pass for the header.
+    if taken := [name for name in table if table.isin([name]).any(axis=None)]:
+        raise InputError(
+            f"{path}: the header has {listing(taken)}, as the rows below it do. "
+            "Begin the file with a line that names its columns, such as id,sire,dam."
+        )
+    try:
+        return Pedigree(table)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def read_kernels(given: Namespace) -> Kernels:
+    """Those of --kernel and --pedigree, by their terms. A file that serves several is read once."""
+    matrices, pedigrees = given.kernel or {}, given.pedigree or {}
+    if both := [term for term in matrices if term in pedigrees]:
+        raise InputError(f"The term {listing(both)} has both a --kernel and a --pedigree. Give one.")
+    kernel, pedigree = cache(_kernel), cache(_pedigree)
+    return {
+        **{term: kernel(path) for term, path in matrices.items()},
+        **{term: pedigree(path) for term, path in pedigrees.items()},
+    }
+
+
+def model(given: Namespace, formula: str, frame: pd.DataFrame, kernels: Kernels) -> Model:
     """The model of a formula, with the options that were given."""
-    kernels = given.kernel and {term: _kernel(path) for term, path in given.kernel.items()}
     return Model.from_formula(
         formula, frame, given.residual, given.weights, given.known_variance, kernels, offset=given.offset
     )

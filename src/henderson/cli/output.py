@@ -47,7 +47,8 @@ def _files(given: Namespace, facts: Mapping[str, Any], tables: list[Output]) -> 
 
 def refuse_input(given: Namespace, path: Path) -> None:
     """Refuse to write to a file that the command reads."""
-    sources = [given.file, getattr(given, "predict", None), *(given.kernel or {}).values()]
+    of_terms = [*(given.kernel or {}).values(), *(given.pedigree or {}).values()]
+    sources = [given.file, getattr(given, "predict", None), *of_terms]
     inputs = [Path(source).expanduser() for source in sources if source]
     if path.is_file() and any(source.exists() and path.samefile(source) for source in inputs):
         raise InputError(f"{path} is an input of this command, so it is not overwritten.")

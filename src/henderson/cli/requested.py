@@ -16,6 +16,7 @@ from henderson.api.model import systems_of
 from henderson.api.result import fitted_of
 from henderson.cli import inputs
 from henderson.cli.output import Output
+from henderson.formula.kernels import as_argument
 
 _DIFFERENCES = ("pairwise", "contrasts")
 # Each option that only refines a table, with those that ask for such a table.
@@ -27,6 +28,7 @@ COMPANIONS = {
     "correlation": ("vcov", "covariance"),
     **dict.fromkeys(("interval", "new_levels", "conditional"), ("predict",)),
     "no_random": ("predict", "residuals", "leverage"),
+    "reliability": ("random_effects",),
     "test": ("compare",),
 }
 
@@ -128,13 +130,13 @@ def _predictions(given: Namespace, fit: Fit) -> Output:
 def _comparison(given: Namespace, fit: Fit, frame: pd.DataFrame) -> Output:
     """The smaller model is fitted on the same rows, with the options that name something in it."""
     fitted = fitted_of(fit, "--compare")
-    rows, own = frame[fitted.design.kept], Namespace(**vars(given))
-    own.kernel = None
-    model = inputs.model(own, given.compare, rows)
-    terms = {term.name for term in systems_of(model).design.terms}
-    own.kernel = {term: path for term, path in (given.kernel or {}).items() if term in terms}
-    if own.kernel:
-        model = inputs.model(own, given.compare, rows)
+    rows = frame[fitted.design.kept]
+    model = inputs.model(given, given.compare, rows, {})
+    names = {term.name for term in systems_of(model).design.terms}
+    shared = [term for term in fitted.design.terms if term.name in names]
+    if any(term.kernel is not None for term in shared):
+        model = inputs.model(given, given.compare, rows, {term.name: as_argument(term) for term in shared})
+    own = Namespace(**vars(given))
     own.start, own.fixed = (
         {name: value for name, value in (pairs or {}).items() if name in model.parameter_names}
         for pairs in (given.start, given.fixed)
@@ -153,7 +155,8 @@ def tables(given: Namespace, fit: Fit, frame: pd.DataFrame) -> Iterator[Output]:
         yield Output("anova", f"Type {given.anova} tests of the fixed terms", fit.anova(given.anova, ddf))
     yield from _of_means(given, fit, frame)
     if given.random_effects:
-        yield Output("random_effects", "Predicted random effects", fit.random_effects(None, ddf, level))
+        table = fit.random_effects(None, ddf, level, reliability=given.reliability)
+        yield Output("random_effects", "Predicted random effects", table)
     if given.profile:
         yield Output("profile", "Profile-likelihood intervals", fit.profile(level=level).intervals)
     yield from _of_variances(given, fit)

@@ -12,7 +12,7 @@ from henderson.cli.output import Output, deliver
 from henderson.report.document import Document, Section
 from henderson.verification.verify import verify
 
-_OF_A_FILE = ("residual", "weights", "offset", "known_variance", "kernel", "start", "fixed")
+_OF_A_FILE = ("residual", "weights", "offset", "known_variance", "kernel", "pedigree", "start", "fixed")
 _COMPANIONS = dict.fromkeys((*_OF_A_FILE, "encoding", "delimiter", "decimal", "sheet"), ("file",))
 
 
@@ -32,7 +32,7 @@ def run(given: Namespace) -> bool:
     if given.file is None:
         model, theta = _simulated()
     else:
-        model = inputs.model(given, given.formula, inputs.data(given))
+        model = inputs.model(given, given.formula, inputs.data(given), inputs.read_kernels(given))
         theta = given.theta or inputs.fit(given, model).theta.tolist()
     theta, name = given.theta or theta, given.formula or "a simulated crossed design"
     table = verify(model, theta, tolerance=given.tolerance)

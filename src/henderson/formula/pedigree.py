@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -14,6 +16,8 @@ from henderson.formula.table import Column, Table
 # Where the parents are so inbred that less than this is left to Mendelian sampling, A⁻¹ would cost the
 # equations more than half of their digits. It takes 26 generations of selfing.
 LEAST_SAMPLING = 1e-8
+# What other programs write for an unknown parent or a genetic group: signs, a negative number, or a word.
+_CODE = re.compile(r"\W+|-[0-9.]+|n/?a|nan|null|none|missing|unk(nown)?", re.IGNORECASE)
 
 
 class Pedigree(Precision):
@@ -75,6 +79,15 @@ def _coded(table: Table, name: str) -> tuple[np.ndarray, pd.Index]:
     return np.append(np.where(known, np.cumsum(known) - 1, -1), -1)[codes], labels[known]
 
 
+def _refuse_codes(founders: pd.Index) -> None:
+    """Taken as a founder, a code for an unknown parent would make siblings of all who have it."""
+    if codes := [label for label in founders if _CODE.fullmatch(str(label).strip())]:
+        raise InputError(
+            f"The parent {listing(codes)} has no row in the pedigree, and looks like a code for an unknown "
+            "one. Write those as 0 or leave them empty. If it is an individual, give it a row."
+        )
+
+
 def _read(table: Table) -> tuple[pd.Index, np.ndarray]:
     """The sorted labels, and the numbers (2, L) of the parents of each."""
     names = list(table.names)
@@ -96,6 +109,7 @@ def _read(table: Table) -> tuple[pd.Index, np.ndarray]:
         codes, own = _coded(table, name)
         places = locate(own, labels, name)
         if (founders := places < 0).any():
+            _refuse_codes(own[founders])
             places[founders] = len(labels) + np.arange(founders.sum())
             labels = labels.append(own[founders])
         listed.append(np.append(places, -1)[codes])

@@ -64,7 +64,11 @@ def test_every_way_to_write_a_pedigree_gives_the_same_one(written):
         ),
         ([(1, 0, 0), (2, 2, 1)], "2.* is its own parent"),
         ([(3, 1, 2), (3, 1, 0)], "lists .?3.? more than once"),
-        ([(0, 1, 2)], "individual is missing or 0"),
+        ([(0, 1, 2), (0, 1, 3)], "missing or 0, .* in row 0 of the pedigree. .* first column, 'c0'"),
+        *(
+            ([(3, 1, code), (4, code, 2)], "code for an unknown")
+            for code in ("?", "#REF!", -9, np.inf, "UNK")
+        ),
         ([(1, 0, 0, 1999)], "three columns"),
         ([(i + 1, i, i) for i in range(40)], "wholly inbred"),
     ],
@@ -72,6 +76,46 @@ def test_every_way_to_write_a_pedigree_gives_the_same_one(written):
 def test_a_faulty_pedigree_is_refused_by_name(rows, message):
     with pytest.raises(hd.InputError, match=message):
         hd.Pedigree(pd.DataFrame(rows).add_prefix("c"))
+
+
+@pytest.mark.parametrize(
+    ("name", "slip", "doubt"),
+    [
+        *(("Anton", slip, "'Anton' is spelt almost") for slip in ("ANTON", "Anton.", "Ａｎｔｏｎ", "Anton ")),
+        ("007", "7", "'007' is spelt almost"),
+        ("7", "about 7", "are numbers, but the parent 'about 7' is not"),
+    ],
+)
+def test_a_misspelt_parent_is_named_until_it_has_a_row(name, slip, doubt):
+    rows = pd.DataFrame([(name, "", ""), ("20", name, ""), ("21", slip, "")]).add_prefix("c")
+    with pytest.warns(hd.HendersonWarning, match=doubt):
+        doubted = hd.Pedigree(rows)
+    rows.loc[3] = slip, "", ""
+    close(doubted.matrix.toarray(), hd.Pedigree(rows).matrix.toarray())
+
+
+@pytest.mark.parametrize("sire", ["S1", "11-2", -1])
+def test_founders_of_their_own_are_not_doubted(sire):
+    assert len(hd.Pedigree({"id": [1, 2], "sire": [sire, "1-12"], "dam": ["D1", "D1"]}).labels) == 5
+
+
+@pytest.mark.parametrize(
+    "written",
+    [
+        lambda d: d.to_string(index=False),
+        lambda d: d.to_csv(sep=" ", index=False),
+        lambda d: d.to_csv(),
+        lambda d: d.iloc[:, ::-1].rename(columns=str.upper).to_csv(index=False),
+        lambda d: d.assign(role="sire")[["id", "role", "sire", "dam"]].to_csv(index=False),
+        lambda d: (
+            d.set_axis(["Tier", "Vater", "Mutter"], axis=1).replace(0, ".").to_csv(sep=";", index=False)
+        ),
+    ],
+)
+def test_every_way_to_write_a_file_gives_the_same_pedigree(written, tmp_path):
+    frame = random_pedigree(3, 40)
+    (path := tmp_path / "herd.ped").write_text(written(frame))
+    close(np.linalg.inv(hd.Pedigree(path).matrix.toarray()), tabular(frame))
 
 
 def test_a_record_without_a_place_in_the_pedigree_is_named():

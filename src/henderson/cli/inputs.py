@@ -13,6 +13,7 @@ from henderson.api.model import Model
 from henderson.design.precision import Precision
 from henderson.errors import InputError, listing
 from henderson.files import read_table
+from henderson.files.pedigree import read_pedigree
 from henderson.files.read import read_numbered
 from henderson.formula.pedigree import Pedigree
 
@@ -48,13 +49,7 @@ def _kernel(path: str) -> pd.DataFrame | None:
 
 
 def _pedigree(path: str) -> Pedigree:
-    table = read_numbered(path)
-    # Where the individuals are named by words, a first line of those would pass for the header.
-    if taken := [name for name in table if table.isin([name]).any(axis=None)]:
-        raise InputError(
-            f"{path}: the header has {listing(taken)}, as the rows below it do. "
-            "Begin the file with a line that names its columns, such as id,sire,dam."
-        )
+    table = read_pedigree(path)
     try:
         return Pedigree(table)
     except InputError as error:

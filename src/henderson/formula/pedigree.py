@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import re
+import os
 
 import numpy as np
 import pandas as pd
@@ -11,13 +11,13 @@ from henderson.design import kinship
 from henderson.design.labels import locate, number_in
 from henderson.design.precision import Precision, SparseKernel
 from henderson.errors import InputError, listing
+from henderson.files.pedigree import read_pedigree
+from henderson.formula.founders import check_founders
 from henderson.formula.table import Column, Table
 
 # Where the parents are so inbred that less than this is left to Mendelian sampling, A⁻¹ would cost the
 # equations more than half of their digits. It takes 26 generations of selfing.
 LEAST_SAMPLING = 1e-8
-# What other programs write for an unknown parent or a genetic group: signs, a negative number, or a word.
-_CODE = re.compile(r"\W+|-[0-9.]+|n/?a|nan|null|none|missing|unk(nown)?", re.IGNORECASE)
 
 
 class Pedigree(Precision):
@@ -37,7 +37,8 @@ class Pedigree(Precision):
     """
 
     def __init__(self, frame: object) -> None:
-        self._labels, parents = _read(Table(frame))
+        table = Table(read_pedigree(frame) if isinstance(frame, str | os.PathLike) else frame)
+        self._labels, parents = _read(table)
         generation = kinship.generations(parents)
         if (generation < 0).any():
             first, *others = self._labels[kinship.cycle(parents, generation)]
@@ -79,17 +80,8 @@ def _coded(table: Table, name: str) -> tuple[np.ndarray, pd.Index]:
     return np.append(np.where(known, np.cumsum(known) - 1, -1), -1)[codes], labels[known]
 
 
-def _refuse_codes(founders: pd.Index) -> None:
-    """Taken as a founder, a code for an unknown parent would make siblings of all who have it."""
-    if codes := [label for label in founders if _CODE.fullmatch(str(label).strip())]:
-        raise InputError(
-            f"The parent {listing(codes)} has no row in the pedigree, and looks like a code for an unknown "
-            "one. Write those as 0 or leave them empty. If it is an individual, give it a row."
-        )
-
-
-def _read(table: Table) -> tuple[pd.Index, np.ndarray]:
-    """The sorted labels, and the numbers (2, L) of the parents of each."""
+def _individuals(table: Table) -> tuple[np.ndarray, pd.Index]:
+    """The code of each row's individual, and their labels."""
     names = list(table.names)
     if len(names) != 3:
         raise InputError(
@@ -102,23 +94,39 @@ def _read(table: Table) -> tuple[pd.Index, np.ndarray]:
     if (individual < 0).any():
         raise InputError(
             f"The individual is missing or 0, which stands for an unknown parent, in "
-            f"{table.where(np.flatnonzero(individual < 0))} of the pedigree."
+            f"{table.where(np.flatnonzero(individual < 0)[:1])} of the pedigree. "
+            f"The individuals are its first column, {names[0]!r}."
         )
-    listed = []
-    for name in names[1:]:
-        codes, own = _coded(table, name)
-        places = locate(own, labels, name)
-        if (founders := places < 0).any():
-            _refuse_codes(own[founders])
-            places[founders] = len(labels) + np.arange(founders.sum())
-            labels = labels.append(own[founders])
-        listed.append(np.append(places, -1)[codes])
+    return individual, labels
+
+
+def _parents_of_each(individual: np.ndarray, listed: np.ndarray, labels: pd.Index) -> np.ndarray:
+    """(2, L), from the parents (2, rows) that are `listed` for the `individual` of each row."""
     # Nothing depends on which parent is which.
-    pairs, parents = np.sort(listed, axis=0), np.full((2, len(labels)), -1)
+    pairs = np.sort(listed, axis=0)
+    parents = np.full((2, len(labels)), -1)
     parents[:, individual] = pairs
     if (other := (parents[:, individual] != pairs).any(axis=0)).any():
         twice = labels[np.unique(individual[other])]
         raise InputError(f"The pedigree lists {listing(twice)} more than once, with other parents.")
     parents[:, individual] = listed
+    return parents
+
+
+def _read(table: Table) -> tuple[pd.Index, np.ndarray]:
+    """The sorted labels, and the numbers (2, L) of the parents of each."""
+    individual, labels = _individuals(table)
+    own_name, *parent_names = table.names
+    with_rows = len(labels)
+    listed = []
+    for name in parent_names:
+        codes, own = _coded(table, name)
+        places = locate(own, labels, name)
+        if (founders := places < 0).any():
+            places[founders] = len(labels) + np.arange(founders.sum())
+            labels = labels.append(own[founders])
+        listed.append(np.append(places, -1)[codes])
+    parents = _parents_of_each(individual, np.array(listed), labels)
+    check_founders(labels[:with_rows], labels[with_rows:], parents)
     order = (labels.map(str) if "mixed" in labels.inferred_type else labels).argsort()
-    return labels[order].rename(names[0]), np.append(np.argsort(order), -1)[parents[:, order]]
+    return labels[order].rename(own_name), np.append(np.argsort(order), -1)[parents[:, order]]

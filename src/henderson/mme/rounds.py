@@ -109,12 +109,16 @@ def _final_rest(pattern: Pattern, rest: Array, F: Array, A: Array, a: Array) -> 
     links, r = pattern.links, len(pattern.rest.columns)
 
     # The pairs far outnumber the links, so a gradient looks their factors up again, and does not keep them.
+    # The rest stays outside the checkpoint, or a second derivative would keep a copy of it for each step.
     @partial(jax.checkpoint, prevent_cse=False)
+    def change(left: Array, right: Array) -> Array:
+        whole = _update(take(F, left), take(A, left), take(a, right), take(links.ratio, right))
+        return whole * jnp.where(left == right, 0.5, 1)
+
     def step(rest: Array, pairs: LinkPairs) -> tuple[Array, None]:
         left, right, _ = pairs
-        change = _update(take(F, left), take(A, left), take(a, right), take(links.ratio, right))
         places = take(links.rest, left)[:, None] * r + take(links.rest, right)
-        return rest.at[places].add(change * jnp.where(left == right, 0.5, 1), mode="promise_in_bounds"), None
+        return rest.at[places].add(change(left, right), mode="promise_in_bounds"), None
 
     return lax.scan(step, rest, pattern.outer)[0]
 

@@ -15,7 +15,7 @@ from scipy import sparse
 from scipy.linalg import block_diag
 
 import henderson as hd
-from henderson.estimation import likelihood
+from henderson.estimation import drivers
 from henderson.mme import fixed_basis, sparse_core
 from henderson.mme.prepare import costs, system
 from henderson.mme.prepare.indicators import sparse_basis
@@ -109,8 +109,8 @@ def test_a_large_model_shows_its_progress_and_ends_at_the_same_estimate(
     monkeypatch.setattr(system, "LARGE_SPARSE_WORK", 0)
     quiet = hd.fit(FORMULA, data, kernels={"id": pedigree}, **OPTIONS)
     assert not capsys.readouterr().err
-    monkeypatch.setattr(likelihood, "watched", lambda: True)
-    monkeypatch.setattr(likelihood, "SECONDS_BEFORE_A_BAR", 0)
+    monkeypatch.setattr(drivers, "watched", lambda: True)
+    monkeypatch.setattr(drivers, "SECONDS_BEFORE_A_BAR", 0)
     np.testing.assert_array_equal(quiet.model.fit().theta, quiet.theta)
     assert "fitting: step" in capsys.readouterr().err
     close(quiet.loglik, dense.loglik, 1e-10)

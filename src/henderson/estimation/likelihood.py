@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import threading
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -11,15 +10,14 @@ import jax
 import numpy as np
 from jax import Array
 
-from henderson.estimation import feasible, newton
+from henderson.estimation import drivers, feasible
 from henderson.estimation.estimates import Status
 from henderson.estimation.feasible import Box
 from henderson.estimation.newton import Plan, Point, Search, State
 from henderson.estimation.space import Space
-from henderson.mme import Data, Numbers, Response, attach, expected_information, typical_variance
+from henderson.mme import Data, Layout, Numbers, Response, attach, expected_information, typical_variance
 from henderson.runtime.compiled import program
 from henderson.runtime.devices import Alone, take
-from henderson.runtime.progress import SECONDS_BEFORE_A_BAR, watched
 
 # How far from a singular R derivatives are taken: this share of the way to the start, or these standard
 # errors if that is nearer. It balances the digits lost to rounding against those lost to the distance.
@@ -55,49 +53,17 @@ class Outcome(NamedTuple):
         return self.point.margin <= 0
 
 
+def _in_theta(layout: Layout, box: Box, variance: Array, x: Array) -> tuple[Array, Array, Array]:
+    to_theta = partial(feasible.natural, layout)
+    return to_theta(x), jax.jacfwd(to_theta)(x), feasible.precision_floor(box, x, variance)
+
+
+_in_theta_on_host = program(_in_theta)
+
+
 def conclude(plan: Plan, box: Box, variance: Array, state: State) -> Outcome:
     """The outcome of a finished search."""
-    x, to_theta = state.best.x, partial(feasible.natural, plan.layout)
-    return Outcome(
-        state.best, to_theta(x), jax.jacfwd(to_theta)(x), feasible.precision_floor(box, x, variance)
-    )
-
-
-@program
-def search_from(plan: Plan, data: Data, response: Response, search: Search) -> Outcome:
-    """Newton's method on one response."""
-    variance = typical_variance(data, response)
-    return conclude(
-        plan, search.box, variance, newton.minimize(plan, attach(data, response), search, variance)
-    )
-
-
-@program
-def _search_on(
-    plan: Plan, data: Data, response: Response, search: Search, state: State, to_end: Array
-) -> tuple[State, Outcome]:
-    variance = typical_variance(data, response)
-    state = newton.go_on(plan, attach(data, response), search, variance, state, to_end)
-    return state, conclude(plan, search.box, variance, state)
-
-
-def _search_in_view(plan: Plan, data: Data, response: Response, search: Search) -> Outcome:
-    """`search_from` for a large model. If somebody is watching, it reports after each evaluation."""
-    state = newton.begin(plan, data, search)
-    if not watched() or threading.current_thread() is not threading.main_thread():
-        return _search_on(plan, data, response, search, state, np.True_)[1]
-    from tqdm.auto import tqdm
-
-    shape = "fitting: step {n} [{elapsed}]{postfix}"
-    with tqdm(bar_format=shape, delay=SECONDS_BEFORE_A_BAR, leave=False) as bar:
-        while True:
-            state, outcome = _search_on(plan, data, response, search, state, np.False_)
-            if state.done:
-                return outcome
-            point = state.current
-            gain = f"log-likelihood {-point.expansion.value:.3f}, about {point.decrement / 2:.1g} to gain"
-            bar.set_postfix_str(gain, refresh=False)
-            bar.update()
+    return Outcome(state.best, *_in_theta(plan.layout, box, variance, state.best.x))
 
 
 @program
@@ -174,5 +140,5 @@ class Likelihood:
         return self.space.search._replace(starts=starts, tries=np.int64(1))
 
     def _run(self, plan: Plan, search: Search) -> Outcome:
-        run = _search_in_view if plan.layout.large else search_from
-        return run(plan, self.system.data, self.response, search)
+        best = drivers.best_point(plan, self.system.data, self.response, search)
+        return Outcome(best, *_in_theta_on_host(plan.layout, search.box, self.variance, best.x))

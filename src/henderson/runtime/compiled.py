@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
 from henderson.runtime import mappings
+from henderson.runtime.interpreter import Interpreted
+from henderson.runtime.numpy_rules import NoRule
 from henderson.runtime.store import Store
 
 # Set by `enable_cache`.
@@ -26,6 +28,12 @@ _options: dict[str, str | bool] = {
 # For programs on many responses. Threads already share the chunks, so XLA must not split each small loop
 # among them too. And `vectorize` needs its barriers to outlast the fusion of loops.
 BATCH_OPTIONS: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander"}
+
+# A function is run in NumPy if its operations take no more than this work each, on average, and so about a
+# thirtieth of the time that compiling them would. With more numbers than this as input, it is not tried.
+MOST_WORK, MOST_INPUT = 30_000, 1_000_000
+# So many of those are kept for each function.
+MOST_INTERPRETED = 256
 
 # JAX's defaults, but for float64. The engine marks a point outside the parameter space by NaN or infinity.
 _SETTINGS: tuple[tuple[Any, object], ...] = (
@@ -78,15 +86,50 @@ def droppable_jit(fn: Callable[..., Any], **options: Any) -> Any:
     return jitted
 
 
-def program(fn: Callable[..., Any], *, on_device: bool = False, batch: bool = False) -> Callable[..., Any]:
-    """`fn` compiled, with its first argument static, and run at once under `own_settings`.
+def _in_numpy(jitted: Any, *arguments: Any) -> tuple[Interpreted, Any] | None:
+    """The function and the tree of its results, unless it is to be compiled."""
+    traced = jitted.trace(*arguments)
+    try:
+        interpreted = Interpreted(traced.jaxpr)
+    except NoRule:
+        return None
+    cheap = interpreted.work <= MOST_WORK * interpreted.length
+    return (interpreted, jax.tree.structure(traced.out_info)) if cheap else None
 
-    It returns NumPy arrays, unless they are to stay `on_device`. A `batch` gets the `BATCH_OPTIONS`.
+
+def program(
+    fn: Callable[..., Any], *, on_device: bool = False, batch: bool = False, hot: bool = False
+) -> Callable[..., Any]:
+    """`fn`, with its first argument static, run at once under `own_settings`.
+
+    It is compiled, unless its arrays are so small that NumPy runs it in a fraction of that time. That depends
+    on its shapes alone, and so the result never depends on what was run before.
+
+    It returns NumPy arrays, unless they are to stay `on_device`. Such a program is always compiled. So is a
+    `batch`, which gets the `BATCH_OPTIONS`, and a `hot` one, which has a loop or is called in one.
     """
+    interpreted: dict[Hashable, tuple[Interpreted, Any] | None] = {}
 
     @functools.cache
     def compiled(options: tuple[tuple[str, str | bool], ...]) -> Any:
         return droppable_jit(fn, static_argnums=0, compiler_options=dict(options))
+
+    def result_of(jitted: Any, static: Hashable, *arguments: Any) -> Any:
+        leaves, tree = ([], None) if on_device or batch or hot else jax.tree.flatten(arguments)
+        if tree is not None and sum(map(np.size, leaves)) <= MOST_INPUT:
+            arrays = list(map(np.asarray, leaves))
+            key = static, tree, *((array.shape, array.dtype) for array in arrays)
+            try:
+                known = interpreted[key]
+            except KeyError:
+                if len(interpreted) >= MOST_INTERPRETED:
+                    interpreted.clear()
+                known = interpreted[key] = _in_numpy(jitted, static, *arguments)
+            if known is not None:
+                with np.errstate(all="ignore"):
+                    return known[1].unflatten(map(np.array, known[0](*arrays)))
+        result = jitted(static, *arguments) if store is None else store.call(fn, jitted, static, *arguments)
+        return result if on_device else jax.tree.map(np.asarray, result)
 
     @functools.wraps(fn)
     def run(*arguments: Any) -> Any:
@@ -94,8 +137,7 @@ def program(fn: Callable[..., Any], *, on_device: bool = False, batch: bool = Fa
         jitted = compiled(options)
         try:
             with own_settings():
-                result = jitted(*arguments) if store is None else store.call(fn, jitted, *arguments)
-                return result if on_device else jax.tree.map(np.asarray, result)
+                return result_of(jitted, *arguments)
         except jax.errors.JaxRuntimeError as error:
             unknown = [name for name, _ in options if name in _options and name in str(error)]
             if not unknown:

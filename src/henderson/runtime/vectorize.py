@@ -23,6 +23,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
 from henderson.runtime.compiled import BATCH_OPTIONS, own_settings
 from henderson.runtime.contract import unused_label
+from henderson.runtime.interpreter import CALLS
 
 Returned = TypeVar("Returned")
 
@@ -41,13 +42,6 @@ _ELEMENTWISE = {
 _BY_AXES = {
     *("argmax", "reduce_and", "reduce_max", "reduce_min", "reduce_or"),
     *("concatenate", "rev", "split", "squeeze", "stack"),
-}
-# The parameter that holds the body, of those that only call it. No derivative is taken after this.
-_CALLS = {
-    "jit": "jaxpr",
-    "closed_call": "call_jaxpr",
-    "custom_jvp_call": "call_jaxpr",
-    "custom_vjp_call": "call_jaxpr",
 }
 
 
@@ -195,8 +189,8 @@ def _replay(traced: ClosedJaxpr, arguments: list[Operand], size: int) -> list[Op
 
     for equation in jaxpr.eqns:
         operands = [read(variable) for variable in equation.invars]
-        if equation.primitive.name in _CALLS:
-            results = _replay(equation.params[_CALLS[equation.primitive.name]], operands, size)
+        if equation.primitive.name in CALLS:
+            results = _replay(equation.params[CALLS[equation.primitive.name]], operands, size)
         elif equation.primitive.name == "given":
             results = operands[:1]
         elif any(each.batched for each in operands):

@@ -1,0 +1,133 @@
+"""Who turns the loop of Newton's method on one response: the host, or for a large model the device.
+
+A small model's wait is its compilation, and over half of that is the search's own arithmetic. So the host
+alternates two programs: the model's `evaluate`, and a `decide` that all models of a kind share. A large model
+has the loop in one program, which keeps its memory from one evaluation to the next.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import threading
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from henderson.estimation import newton
+from henderson.estimation.feasible import Box
+from henderson.estimation.newton import Evaluation, Plan, Point, Search, State
+from henderson.estimation.step import Kind
+from henderson.mme import Data, Expansion, Numbers, Response, attach, pad, typical_variance
+from henderson.runtime.compiled import own_settings, program
+from henderson.runtime.progress import SECONDS_BEFORE_A_BAR, watched
+
+# The parameters and the starts are padded to multiples of these, so that more models are of one kind.
+PARAMETERS, STARTS = 4, 64
+# A parameter of padding is held at 0.
+_HELD = Box(lower=0, upper=0, reach=np.inf, power=0, size=1)
+
+_compiled_kinds: set[Kind] = set()
+
+
+def best_point(plan: Plan, data: Data, response: Response, search: Search) -> Point:
+    """The best end of the searches from all starts."""
+    return (_on_device if plan.layout.large else _from_host)(plan, data, response, search)
+
+
+@partial(program, on_device=True)
+def _evaluate(plan: Plan, data: Data, response: Response, box: Box, x: Array) -> tuple[Evaluation, Array]:
+    """The evaluation at a padded x, and apart from it the solution, whose length only this model has."""
+    k, more = plan.layout.count, (0, len(x) - plan.layout.count)
+    variance, box = typical_variance(data, response), Box(*(each[:k] for each in box))
+    at, valid, pole = newton.evaluate(plan, attach(data, response), box, variance, x[:k])
+    matrices = jnp.pad(at.expected, more), jnp.pad(at.observed, more)
+    padded = Expansion(at.value, jnp.pad(at.slopes, ((0, 0), more)), *matrices, jnp.zeros(0))
+    return Evaluation(padded, valid, jnp.asarray(pole, bool)), at.solution
+
+
+@partial(program, on_device=True)
+def _decide(kind: Kind, search: Search, variance: Array, state: State, evaluation: Evaluation) -> State:
+    # A weakly typed result would compile the program again when it comes back as an argument.
+    state = newton.decide(kind, search, variance, state, evaluation)
+    return jax.tree.map(lambda part: jnp.asarray(part, part.dtype), state)
+
+
+def _padded(search: Search, count: int) -> Search:
+    tries, k = search.starts.shape
+    box = Box(*(np.append(own, [held] * (count - k)) for own, held in zip(search.box, _HELD, strict=True)))
+    return search._replace(box=box, starts=pad(pad(search.starts, count), tries + -tries % STARTS, axis=0))
+
+
+def _unpadded(point: Point, k: int, solution: Array) -> Point:
+    point = jax.tree.map(np.asarray, point)
+    at = point.expansion
+    at = Expansion(at.value, at.slopes[:, :k], at.expected[:k, :k], at.observed[:k, :k], np.asarray(solution))
+    return point._replace(x=point.x[:k], expansion=at, margin=point.margin[:k])
+
+
+@contextlib.contextmanager
+def _compiling(kind: Kind, search: Search, variance: Numbers, state: State) -> Iterator[None]:
+    """Within it, a second thread compiles the arithmetic of a kind that is new."""
+    if kind in _compiled_kinds:
+        yield
+        return
+    _compiled_kinds.add(kind)
+    device = jax.default_device.value
+
+    def decide() -> None:
+        with jax.default_device(device):
+            _decide(kind, search, variance, state, Evaluation(state.best.expansion, np.False_, np.False_))
+
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(decide)
+        yield
+
+
+@own_settings()
+def _from_host(plan: Plan, data: Data, response: Response, search: Search) -> Point:
+    k, variance = plan.layout.count, typical_variance(data, response)
+    kind = replace(plan.kind, count=k + -k % PARAMETERS)
+    search = _padded(search, kind.count)
+    state, evaluate = (
+        newton.first_state(search.starts[0], 0),
+        partial(_evaluate, plan, data, response, search.box),
+    )
+    with _compiling(kind, search, variance, state):
+        evaluation, solution = evaluate(state.trial)
+    while True:
+        tried, state = state.trial, _decide(kind, search, variance, state, evaluation)
+        if state.done:
+            break
+        evaluation, solution = evaluate(state.trial)
+    if not np.array_equal(tried, state.best.x):
+        solution = evaluate(state.best.x)[1]
+    return _unpadded(state.best, k, solution)
+
+
+@partial(program, hot=True)
+def _go_on(plan: Plan, data: Data, response: Response, search: Search, state: State, to_end: Array) -> State:
+    variance = typical_variance(data, response)
+    return newton.go_on(plan, attach(data, response), search, variance, state, to_end)
+
+
+def _on_device(plan: Plan, data: Data, response: Response, search: Search) -> Point:
+    """If somebody is watching, the loop stops to report after each evaluation."""
+    state, go_on = newton.begin(plan, data, search), partial(_go_on, plan, data, response, search)
+    if not watched() or threading.current_thread() is not threading.main_thread():
+        return go_on(state, np.True_).best
+    from tqdm.auto import tqdm
+
+    shape = "fitting: step {n} [{elapsed}]{postfix}"
+    with tqdm(bar_format=shape, delay=SECONDS_BEFORE_A_BAR, leave=False) as bar:
+        while not (state := go_on(state, np.False_)).done:
+            point = state.current
+            gain = f"log-likelihood {-point.expansion.value:.3f}, about {point.decrement / 2:.1g} to gain"
+            bar.set_postfix_str(gain, refresh=False)
+            bar.update()
+    return state.best

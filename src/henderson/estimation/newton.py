@@ -126,8 +126,8 @@ class Evaluation(NamedTuple):
     """The expansion `at` a trial, whether that is a `valid` model, and whether it is at a `pole`."""
 
     at: Expansion
-    valid: Array
-    pole: Array | bool
+    valid: Numbers
+    pole: Numbers
 
 
 def _select(condition: Array, yes: Tree, no: Tree) -> Tree:

@@ -203,7 +203,7 @@ def _places(
         inside &= moved == indices[..., i]
     for axis, own in zip(numbers.operand_batching_dims, numbers.start_indices_batching_dims, strict=True):
         first += batch[own] * strides[axis]
-    shape = list(first.shape)
+    shape: list[int] = list(first.shape)
     for position in numbers.offset_dims:
         shape.insert(position, 1)
     places, dropped = first.reshape(shape), (*numbers.collapsed_slice_dims, *numbers.operand_batching_dims)

@@ -19,7 +19,8 @@ if TYPE_CHECKING:
     from henderson.api.fit import Fit
     from henderson.api.fits import Fits
     from henderson.api.load import load
-    from henderson.api.model import Model, fit
+    from henderson.api.model import Model
+    from henderson.api.one_step import fit
     from henderson.design.precision import Precision
     from henderson.files import read_table
     from henderson.formula.pedigree import Pedigree
@@ -64,7 +65,7 @@ _HOMES = {
     "Test": "inference.wald",
     "compare": "api.compare",
     "enable_cache": "runtime.cache",
-    "fit": "api.model",
+    "fit": "api.one_step",
     "load": "api.load",
     "read_table": "files",
     "verify": "verification.verify",

@@ -13,7 +13,8 @@ from henderson.cov import linear, serial, spatial
 from henderson.cov.arma import Arma
 from henderson.cov.base import Structure
 from henderson.cov.compose import Nugget
-from henderson.cov.custom import Custom, gives_variances, is_always_diagonal, laid_over, takes_coordinates
+from henderson.cov.custom.definition import Custom, Definition, definition_of
+from henderson.cov.custom.structure import is_always_diagonal, laid_over
 from henderson.cov.factor import FactorAnalytic
 from henderson.cov.variance import VarianceExponential, VariancePower
 from henderson.errors import InputError
@@ -36,7 +37,7 @@ class Family:
     options: tuple[str, ...] = ()
     fewest: int = 0
     variances: bool = False
-    custom: Custom | None = None
+    custom: Definition | None = None
 
     def independent(self, size: int) -> bool:
         """Whether it is a function of `size` coordinates that correlates no two points."""
@@ -125,7 +126,9 @@ def catalogue(covariances: Mapping[str, Custom] | None = None) -> dict[str, Fami
             raise InputError(f"{name!r} is a built-in covariance structure: give yours another name.")
         if not isinstance(custom, Custom):
             raise InputError(f"covariances[{name!r}] must be a hd.cov.Custom, not a {type(custom).__name__}.")
-        coordinates = takes_coordinates(custom)
-        make, variances = partial(laid_over, custom, name), gives_variances(custom)
-        families[name] = Family(name, make, coordinates, not coordinates, variances=variances, custom=custom)
+        own = definition_of(custom)
+        make = partial(laid_over, own, name)
+        families[name] = Family(
+            name, make, own.coordinates, ordered=not own.coordinates, variances=own.variances, custom=own
+        )
     return families

@@ -13,7 +13,7 @@ from henderson.api.model import Model
 from henderson.design.precision import Precision
 from henderson.errors import InputError, listing
 from henderson.files import read_table
-from henderson.files.pedigree import read_pedigree
+from henderson.files.parentage import read_pedigree
 from henderson.files.read import read_numbered
 from henderson.formula.pedigree import Pedigree
 

@@ -11,7 +11,7 @@ from henderson.design import kinship
 from henderson.design.labels import locate, number_in
 from henderson.design.precision import Precision, SparseKernel
 from henderson.errors import InputError, listing
-from henderson.files.pedigree import read_pedigree
+from henderson.files.parentage import read_pedigree
 from henderson.formula.founders import check_founders
 from henderson.formula.table import Column, Table
 

@@ -168,6 +168,11 @@ class Structure(abc.ABC):
         return False
 
     @property
+    def broadcasts(self) -> bool:
+        """Whether `covariance` also takes a θ for each row of the matrix, (count, t, 1)."""
+        return False
+
+    @property
     def cones(self) -> tuple[tuple[int, int], ...]:
         """(offset, size) of each run of parameters that is a semi-definite matrix's lower triangle."""
         return ()

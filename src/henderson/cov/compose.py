@@ -283,17 +283,22 @@ class _Strata(Composition):
         ]
 
     def covariance(self, theta: Array, at: Array) -> Array:
-        if len(set(self.parts)) == 1:
-            by_stratum = theta.reshape(len(self.parts), -1)
-            matrices = jax.vmap(self.parts[0].covariance, (0, None))(by_stratum, at[:, :-1])
-        else:
-            matrices = jnp.stack([part.covariance(own, at[:, :-1]) for part, own in self._shares(theta)])
         stratum = at[:, -1].astype(int)
-        own = matrices[stratum, jnp.arange(len(at))]
+        own = self._rows(theta, at[:, :-1], stratum)
         if not self.joined:
             return jnp.where(stratum[:, None] == stratum, own, 0)
         sd = deviations(jnp.diag(own))
         return jnp.where(stratum[:, None] == stratum, own, sd[:, None] * sd)
+
+    def _rows(self, theta: Array, at: Array, stratum: Array) -> Array:
+        """(t, t): each row as it is in the matrix of its own stratum."""
+        first, rows = self.parts[0], jnp.arange(len(at))
+        if len(set(self.parts)) > 1:
+            return jnp.stack([part.covariance(own, at) for part, own in self._shares(theta)])[stratum, rows]
+        by_stratum = theta.reshape(len(self.parts), -1)
+        if first.broadcasts:
+            return first.covariance(by_stratum[stratum].T[:, :, None], at)
+        return jax.vmap(first.covariance, (0, None))(by_stratum, at)[stratum, rows]
 
 
 @dataclass(frozen=True, init=False)

@@ -43,6 +43,10 @@ class Autoregressive(Structure):
     def count(self) -> int:
         return 2
 
+    @property
+    def broadcasts(self) -> bool:
+        return True
+
     def parameters(self, axes: Sequence[Axis]) -> list[Parameter]:
         return [Parameter.variance("var", axes[0].unit_variance), Parameter.correlation("rho")]
 

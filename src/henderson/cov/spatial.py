@@ -53,6 +53,10 @@ class Isotropic(Structure):
     def dims(self) -> int:
         return self.size
 
+    @property
+    def broadcasts(self) -> bool:
+        return True
+
     def parameters(self, axes: Sequence[Axis]) -> list[Parameter]:
         smallest, typical, _ = _distances(axes[0])
         # A range of 0 would divide by 0, and at this one every correlation is already exactly 0.
@@ -183,6 +187,10 @@ class _LogRange(Structure):
     @property
     def dims(self) -> int:
         return self.family.dims
+
+    @property
+    def broadcasts(self) -> bool:
+        return True
 
     def parameters(self, axes: Sequence[Axis]) -> list[Parameter]:
         var, length = self.family.parameters(axes)

@@ -75,20 +75,25 @@ def _triangular(Lambda: Array) -> Array:
 
 
 def _candidates(factors: Factors, S: Array, wanted: Array) -> Array:
-    """The matrix's parameters for each candidate, the best first. Signs follow the `wanted` loadings."""
+    """The matrix's parameters for each candidate, the best first.
+
+    Signs follow the `wanted` loadings, or else the best candidate's. A later search that heads for the
+    same optimum is then seen to do so, and is cut short.
+    """
     sd = jnp.sqrt(jnp.diag(S))
     fit = partial(_principal_factors, factors.rank, S / jnp.outer(sd, sd))
 
-    def candidate(first: Array) -> tuple[Array, Array]:
-        psi, Lambda, misfit = fit(first)
-        psi, Lambda = psi * sd**2, _triangular(Lambda) * sd[:, None]
+    def parameters(psi: Array, Lambda: Array) -> Array:
+        psi, Lambda = psi * sd**2, Lambda * sd[:, None]
         Lambda *= jnp.where(jnp.sum(Lambda * wanted, axis=0) < 0, -1, 1)
         if factors.relative:
             psi, Lambda = psi[1:] / psi[0], Lambda / jnp.sqrt(psi[0])
-        return jnp.append(psi, Lambda[factors.free]), misfit
+        return jnp.append(psi, Lambda[factors.free])
 
-    values, misfits = lax.map(candidate, np.where(_small(factors), SLIGHT, 0.5))
-    return values[jnp.argsort(misfits)]
+    psis, Lambdas, misfits = lax.map(fit, np.where(_small(factors), SLIGHT, 0.5))
+    Lambdas, order = jax.vmap(_triangular)(Lambdas), jnp.argsort(misfits)
+    Lambdas *= jnp.where(jnp.sum(Lambdas * Lambdas[order[0]], axis=1, keepdims=True) < 0, -1, 1)
+    return jax.vmap(parameters)(psis, Lambdas)[order]
 
 
 def _along(plan: Plan, data: Data, gradients: Blocks, x: Array) -> Array:

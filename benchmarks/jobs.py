@@ -44,12 +44,16 @@ def three_levels(middle):
     return pd.DataFrame({"a": c // 40, "b": c // 4, "c": c, "x": x, "y": y})
 
 
-def bcva():
-    """The data set of the R package mmrm, from the CSV file that BCVA_CSV names."""
-    path = os.environ.get("BCVA_CSV")
-    if not path or not Path(path).exists():
-        raise FileNotFoundError("BCVA_CSV does not name a CSV file of mmrm's bcva_data")
-    return pd.read_csv(path)
+def from_file(variable, name):
+    """A data set of an R package, from the file of commas or tabs that an environment `variable` names."""
+
+    def read():
+        path = os.environ.get(variable)
+        if not path or not Path(path).exists():
+            raise FileNotFoundError(f"{variable} does not name a file of {name}")
+        return pd.read_csv(path, sep=None, engine="python")
+
+    return read
 
 
 def instructors():
@@ -66,14 +70,25 @@ BOTH, SLOPES, NESTED = (
     "y ~ x + (x | g)",
     "y ~ x + (1 | a) + (1 | b) + (1 | c)",
 )
-INSTEVAL = Job("y ~ service + (1 | s) + (1 | d) + (1 | dept)", instructors, {"mixedlm": 2, "lme4": 1})
-BCVA = Job("BCVA_CHG ~ RACE + BCVA_BL + ARMCD * AVISIT", bcva, {"glmmTMB": 10}, "us(AVISIT | USUBJID)")
+INSTEVAL = Job("y ~ service + (1 | s) + (1 | d) + (1 | dept)", instructors, {"mixedlm": 5, "lme4": 1})
+BCVA = Job(
+    "BCVA_CHG ~ RACE + BCVA_BL + ARMCD * AVISIT",
+    from_file("BCVA_CSV", "mmrm's bcva_data"),
+    {"glmmTMB": 10},
+    "us(AVISIT | USUBJID)",
+)
+BESAG = Job(
+    "yield ~ county + fa(county | gen, rank=1)",
+    from_file("BESAG_CSV", "agridat's besag.met"),
+    {},
+    "ar1(col, by=county) * ar1(row, by=county) | county",
+)
 JOBS = {
     "InstEval": INSTEVAL,
     "Chem97": Job("score ~ gcsecnt + (1 | school) + (1 | lea)", public("mlmRev", "Chem97"), {"mixedlm": 1}),
-    "million": Job(SLOPES, lambda: slopes(200_000), {"mixedlm-rs": 1}),
+    "million": Job(SLOPES, lambda: slopes(200_000), {"mixedlm-rs": 1.3}),
     "sleepstudy": Job(
-        "Reaction ~ Days + (Days | Subject)", public("lme4", "sleepstudy"), {"lme-python": 1 / 6}
+        "Reaction ~ Days + (Days | Subject)", public("lme4", "sleepstudy"), {"lme-python": 0.5}
     ),
     "Exam+KR": Job(
         "normexam ~ standLRT + sex + (standLRT | school)",
@@ -82,6 +97,7 @@ JOBS = {
         tables=BOTH[:1],
     ),
     "bcva": BCVA,
+    "besag": BESAG,
     "InstEval+KR": INSTEVAL._replace(peers={}, tables=BOTH[:1]),
     "bcva+KR": BCVA._replace(peers={}, tables=BOTH[:1]),
     "tenth+EBLUPs": Job(SLOPES, lambda: slopes(20_000), {}, tables=BOTH),

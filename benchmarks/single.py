@@ -2,7 +2,7 @@
 
     python benchmarks/single.py [JOB ...]
 
-The jobs are those of jobs.py, and `command`. It exits with 1 if a peer reaches a higher likelihood.
+The jobs are those of jobs.py, `command` and `session`. It exits with 1 if a peer reaches a higher likelihood.
 """
 
 import json
@@ -16,11 +16,15 @@ import time
 from pathlib import Path
 from statistics import median
 
+import numpy as np
+import session
 from jobs import JOBS, PROGRAMS
 
 HERE = Path(__file__).parent
 SAME_LIKELIHOOD = 1e-3
 GROWTH = {"million+EBLUPs": "tenth+EBLUPs", "nested-50,000": "nested-5,000"}
+# The first call of `besag` is to take no longer than so many inverses of a matrix with a row for each plot.
+INVERSES, PLOTS, BESAG_LOGLIK = 200, 1152, -4718.18
 
 
 def process(*command, **environment):
@@ -64,13 +68,17 @@ def show(name, program, result, remark=""):
     print(f"{name:18}{program:12}{times}{result['loglik']:16.4f}  {remark}", flush=True)
 
 
+def verdict(ratio, target):
+    return f"{ratio:.2f}× our time; target {target:.2f}×, {'met' if ratio >= target else 'MISSED'}"
+
+
 def compare(name, peer, ours, theirs, target):
     """Print the peer's row; whether our likelihood is as high."""
     if "skipped" in theirs:
         show(name, peer, theirs)
         return True
     ratio, gap = theirs["warm"] / ours["warm"], ours["loglik"] - theirs["loglik"]
-    remark = f"{ratio:.2f}× our time; target {target:.2f}×, {'met' if ratio >= target else 'MISSED'}"
+    remark = verdict(ratio, target)
     show(name, peer, theirs, remark + ("" if abs(gap) < SAME_LIKELIHOOD else f"; our likelihood {gap:+.1e}"))
     return gap > -SAME_LIKELIHOOD
 
@@ -95,12 +103,39 @@ def command(folder):
     return agree
 
 
+def analysis(folder):
+    """The whole process of `session.py` beside that of `session.R`: the median of five runs, in turns."""
+    session.write(folder)
+    lines = {"henderson": (sys.executable, HERE / "session.py"), "lmerTest": ("Rscript", HERE / "session.R")}
+    runs = {name: [] for name, line in lines.items() if shutil.which(line[0])}
+    for name in [*runs] * 5:
+        output, seconds, memory = process(*lines[name], folder)
+        runs[name].append({"warm": seconds, "memory": memory} | json.loads(output.splitlines()[-1]))
+    medians = {name: sorted(each, key=lambda run: run["warm"])[2] for name, each in runs.items()}
+    ours, theirs = medians["henderson"], medians.get("lmerTest", {"skipped": "R is not installed"})
+    show("session", "henderson", ours)
+    return compare("session", "lmerTest", ours, theirs, 0.7)
+
+
+def beside_inverses(ours):
+    """Print how the first call of `besag` compares; whether its likelihood is high enough."""
+    matrix, start = np.random.default_rng(0).normal(size=(PLOTS, PLOTS)), time.perf_counter()
+    for _ in range(INVERSES):
+        np.linalg.inv(matrix)
+    seconds = time.perf_counter() - start
+    print(f"{'besag':18}{'inverses':12}{duration(seconds):>10}{'':34}  {verdict(seconds / ours['cold'], 1)}")
+    return ours["loglik"] >= BESAG_LOGLIK
+
+
+PROCESSES = {"command": command, "session": analysis}
+
+
 def main(names, folder):
     print(f"{'job':18}{'program':12}{'first':>10}{'warm':>10}{'MiB':>8}{'log-likelihood':>16}")
     agree, ours = True, {}
     for name in names:
-        if name == "command":
-            agree &= command(folder)
+        if name in PROCESSES:
+            agree &= PROCESSES[name](folder)
             continue
         own = ours[name] = run(name, "henderson", folder)
         tenth = ours.get(GROWTH.get(name))
@@ -109,11 +144,13 @@ def main(names, folder):
         )
         for peer, target in JOBS[name].peers.items() if "skipped" not in own else ():
             agree &= compare(name, peer, own, run(name, peer, folder), target)
+        if name == "besag" and "skipped" not in own:
+            agree &= beside_inverses(own)
     return agree
 
 
 if __name__ == "__main__":
-    known = [*JOBS, "command"]
+    known = [*JOBS, *PROCESSES]
     if unknown := set(sys.argv[1:]) - set(known):
         sys.exit(f"No job {', '.join(sorted(unknown))}. The jobs are {', '.join(known)}.")
     with tempfile.TemporaryDirectory() as temporary:

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import contextlib
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
@@ -23,7 +23,7 @@ from henderson.estimation import newton
 from henderson.estimation.feasible import Box
 from henderson.estimation.newton import Evaluation, Plan, Point, Search, State
 from henderson.estimation.step import Kind
-from henderson.mme import Data, Expansion, Numbers, Response, attach, pad, typical_variance
+from henderson.mme import Data, Expansion, Response, attach, pad, typical_variance
 from henderson.runtime.compiled import own_settings, program
 from henderson.runtime.progress import SECONDS_BEFORE_A_BAR, watched
 
@@ -32,7 +32,8 @@ PARAMETERS, STARTS = 4, 64
 # A parameter of padding is held at 0.
 _HELD = Box(lower=0, upper=0, reach=np.inf, power=0, size=1)
 
-_compiled_kinds: set[Kind] = set()
+# The hashes of the kinds and plans whose programs a second thread has compiled.
+_compiled: set[int] = set()
 
 
 def best_point(plan: Plan, data: Data, response: Response, search: Search) -> Point:
@@ -72,20 +73,20 @@ def _unpadded(point: Point, k: int, solution: Array) -> Point:
 
 
 @contextlib.contextmanager
-def _compiling(kind: Kind, search: Search, variance: Numbers, state: State) -> Iterator[None]:
-    """Within it, a second thread compiles the arithmetic of a kind that is new."""
-    if kind in _compiled_kinds:
+def _compiling(run: Callable[..., object], static: Hashable, *arguments: object) -> Iterator[None]:
+    """Within it, a second thread compiles a program that is new, by a call whose result is not wanted."""
+    if hash(static) in _compiled:
         yield
         return
-    _compiled_kinds.add(kind)
+    _compiled.add(hash(static))
     device = jax.default_device.value
 
-    def decide() -> None:
+    def call() -> None:
         with jax.default_device(device):
-            _decide(kind, search, variance, state, Evaluation(state.best.expansion, np.False_, np.False_))
+            run(static, *arguments)
 
     with ThreadPoolExecutor(1) as pool:
-        pool.submit(decide)
+        pool.submit(call)
         yield
 
 
@@ -98,7 +99,8 @@ def _from_host(plan: Plan, data: Data, response: Response, search: Search) -> Po
         newton.first_state(search.starts[0], 0),
         partial(_evaluate, plan, data, response, search.box),
     )
-    with _compiling(kind, search, variance, state):
+    nothing = Evaluation(state.best.expansion, np.False_, np.False_)
+    with _compiling(_decide, kind, search, variance, state, nothing):
         evaluation, solution = evaluate(state.trial)
     while True:
         tried, state = state.trial, _decide(kind, search, variance, state, evaluation)
@@ -114,6 +116,14 @@ def _from_host(plan: Plan, data: Data, response: Response, search: Search) -> Po
 def _go_on(plan: Plan, data: Data, response: Response, search: Search, state: State, to_end: Array) -> State:
     variance = typical_variance(data, response)
     return newton.go_on(plan, attach(data, response), search, variance, state, to_end)
+
+
+def compiling(
+    plan: Plan, data: Data, response: Response, search: Search
+) -> contextlib.AbstractContextManager[None]:
+    """Within it, a second thread compiles the search of a large model, whatever its starts."""
+    ended = newton.begin(plan, data, search)._replace(done=np.array(True))
+    return _compiling(_go_on, plan, data, response, search, ended, np.True_)
 
 
 def _on_device(plan: Plan, data: Data, response: Response, search: Search) -> Point:

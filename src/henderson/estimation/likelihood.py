@@ -84,7 +84,13 @@ class Likelihood:
 
     @cached_property
     def _placed(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.space.starts_for(self.response, Alone())
+        space = self.space
+        if not (space.plan.factors and space.plan.layout.large):
+            return space.starts_for(self.response, Alone())
+        # These starts take as long to compile as the search.
+        search = space.search._replace(starts=space.unit_starts)
+        with drivers.compiling(space.plan, self.system.data, self.response, search):
+            return space.starts_for(self.response, Alone())
 
     @property
     def starts(self) -> np.ndarray:

@@ -119,7 +119,7 @@ class State(NamedTuple):
     damping: Array
     step: Array
     attempt: Array
-    done: Array
+    done: Numbers
 
 
 class Evaluation(NamedTuple):

@@ -177,6 +177,32 @@ def test_clones_do_not_differ():
     assert fit.contrasts("gen", "control")["p"]["1 - 0"] == pytest.approx(1)
 
 
+@pytest.mark.parametrize(("term", "column"), [("(1 | gen)", ""), ("(x | gen)", ":x")])
+def test_functions_of_clones_are_those_of_one_level(term, column):
+    """The same model has one level for both clones, and a kernel of full rank."""
+    rng = np.random.default_rng(0)
+    markers = rng.normal(size=(6, 30))
+    K, line = markers @ markers.T / 30, np.arange(12) // 2
+    data = pd.DataFrame({"gen": np.arange(60) % 12, "x": rng.normal(size=60)})
+    own = markers[line[data.gen]]
+    data["y"] = rng.normal(size=60) + own[:, :3].sum(axis=1) + data.x * own[:, 5]
+    fit = hd.fit(f"y ~ x + {term}", data, kernels={"gen": pd.DataFrame(K[np.ix_(line, line)])})
+    merged = hd.fit(f"y ~ x + {term}", data.assign(gen=line[data.gen]), kernels={"gen": pd.DataFrame(K)})
+
+    def difference(i, j):
+        return {f"gen[{i}]{column}": 1, f"gen[{j}]{column}": -1}
+
+    table = fit.estimate([difference(0, 1), difference(2, 3)])
+    assert table[["estimate", "se", "p"]].to_numpy().tolist() == [[0, 0, 1]] * 2
+    assert fit.pairwise("gen", adjust="none").p[["0 - 1", "2 - 3"]].tolist() == [1, 1]
+    expected = merged.test(difference(0, 1))
+    for functions in ([difference(0, 2), difference(1, 3)], [difference(0, 1), difference(1, 2)]):
+        test = fit.test(functions)
+        assert (test.F, test.num_df, test.den_df) == pytest.approx((expected.F, 1, expected.den_df), rel=1e-5)
+    with pytest.raises(hd.InputError, match="two clones"):
+        fit.test(difference(0, 1))
+
+
 def test_many_fits_refuse_a_random_factor(cake, baked):
     many = baked("single").model.fit_many(cake[["angle", "x"]])
     with pytest.raises(hd.InputError, match="no means of a random factor"):

@@ -25,6 +25,7 @@ from henderson.formula.parse import Shared
 from henderson.formula.rows import Rows
 from henderson.formula.table import Table
 from henderson.formula.terms import TermCoding, banded_rows
+from henderson.inference import clones
 
 # Relative: how far two averages of the same numbers can differ by the order of their sums.
 _ROUNDING = 1e-13
@@ -51,6 +52,11 @@ class Margins(NamedTuple):
         K[np.abs(K) <= _ROUNDING * (abs(weights) @ np.abs(self.K))] = 0
         L = None if self.L is None else _unless_zero(weights @ self.L)
         return Margins(rows, K, weights @ self.offset, L, None if L is None else self.widened)
+
+    def without_null_parts(self, design: Design) -> Margins:
+        """The same functions, in which clones in a kernel cancel exactly."""
+        L = clones.without_null_parts(self.widened or design, self.L)
+        return self._replace(L=L, widened=None if L is None else self.widened)
 
 
 def _unless_zero(L: sparse.csr_array) -> sparse.csr_array | None:

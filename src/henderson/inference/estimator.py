@@ -191,7 +191,7 @@ class Estimator:
         A singular MSE matrix is refused for a single fit. Among many, it is marked in the law.
         """
         random = functions.L is not None
-        span = wald.Span.of(functions.dense_in_engine(self.system))
+        span = wald.Span.of(functions.jointly_in_engine(self.system))
         parts = self.together(span.basis, random, method)
         law = wald.joint(parts, self.bias(method), method, span.mixing, random)
         if law.singular.ndim == 0 and law.singular:

@@ -12,6 +12,7 @@ from scipy import sparse
 
 from henderson.design import Design, effect_names, effect_position
 from henderson.errors import InputError, NotEstimableError, listing, suggestion
+from henderson.inference import clones
 from henderson.inference.differences import Differences
 from henderson.mme import System
 
@@ -63,6 +64,12 @@ class Functions(NamedTuple):
     def dense_in_engine(self, system: System) -> np.ndarray:
         """`in_engine` as a plain matrix."""
         return self.in_engine(system) if self.L is None else self.in_engine(system).toarray()
+
+    def jointly_in_engine(self, system: System) -> np.ndarray:
+        """`dense_in_engine`, with the rank that they have under a singular kernel."""
+        if self.size == 1:
+            return self.dense_in_engine(system)
+        return self._replace(L=clones.in_range(system.design, self.L)).dense_in_engine(system)
 
 
 def coefficients_of(design: Design) -> Functions:
@@ -166,8 +173,7 @@ def parse(system: System, functions: FunctionsLike) -> Functions:
     matrix = sparse.csr_array(matrix, dtype=float)
     if not np.isfinite(matrix.data).all():
         raise InputError("functions has a coefficient that is not finite.")
-    parsed = Functions(
-        names, matrix[:, :p].toarray(), matrix[:, p:] if matrix[:, p:].count_nonzero() else None
-    )
+    L = clones.without_null_parts(system.design, matrix[:, p:]) if matrix.shape[1] > p else None
+    parsed = Functions(names, matrix[:, :p].toarray(), L)
     check_estimable(system, parsed)
     return parsed

@@ -186,7 +186,9 @@ class Span(NamedTuple):
         """For the rows of a matrix."""
         norms = np.linalg.norm(functions, axis=1)
         if not norms.any():
-            raise InputError("Every function is 0, so there is nothing to test.")
+            raise InputError(
+                "Every function is 0, as the difference of two clones is: there is nothing to test."
+            )
         norms = np.where(norms > 0, norms, 1)
         U, values, Vt = np.linalg.svd(functions / norms[:, None], full_matrices=False)
         rank = int(np.sum(values > DEPENDENT * values[0]))

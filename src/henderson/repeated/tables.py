@@ -150,7 +150,7 @@ def test(run: Run, functions: Functions, value: ArrayLike, method: Method) -> wa
         found = estimator.test(functions, value, method)
         return [np.where(known, each, np.nan) for each in (found.F, found.scale, found.den_df, found.p)]
 
-    span = wald.Span.of(functions.dense_in_engine(run.job.problem.batch_space.system))
+    span = wald.Span.of(functions.jointly_in_engine(run.job.problem.batch_space.system))
     span.reduce(value)
     F, scale, df, p = infer(
         run, Inquiry(ask, [()] * 4, method, len(span.basis) ** 2, functions.L is not None)

@@ -163,6 +163,35 @@ def test_many_fits_take_the_joint_law(cake, baked):
     )
 
 
+@pytest.fixture(scope="module")
+def many_and_single(cake):
+    """Two responses in one batch, and by themselves. One has gaps that move the margins and the mean of x."""
+    formula = "log(angle) ~ recipe * heat + recipe * poly(x, 2) + (1 | batch)"
+    data = {"whole": cake, "gaps": cake.assign(angle=cake.angle.mask((cake.x > 3) & (cake.heat == "c")))}
+    single = {name: hd.fit(formula, each, weights="w") for name, each in data.items()}
+    Y = pd.DataFrame({name: np.log(each.angle) for name, each in data.items()})
+    return single["whole"].model.fit_many(Y), single
+
+
+@pytest.mark.parametrize(
+    ("method", "arguments", "options"),
+    [
+        ("means", ["recipe"], {"at": {"x": 2}, "weights": "proportional", "scale": "response"}),
+        ("trends", ["x", "recipe"], {}),
+        ("pairwise", ["recipe"], {"trend": "x"}),
+        ("contrasts", ["heat", "control", "recipe"], {"control": "b", "family": "all", "scale": "response"}),
+        ("contrasts", [["recipe", "heat"], ["consecutive", [1, 0, -1]]], {}),
+    ],
+)
+def test_many_fits_have_the_tables_of_single_ones(many_and_single, method, arguments, options):
+    many, single = many_and_single
+    tables = getattr(many, method)(*arguments, **options)
+    for name, fit in single.items():
+        pd.testing.assert_frame_equal(
+            tables.loc[name], getattr(fit, method)(*arguments, **options), rtol=1e-5
+        )
+
+
 def polynomials(levels):
     return contrast_weights.of_cells(pd.DataFrame({"dose": levels}), "poly", None, "-")[1].toarray()
 

@@ -146,17 +146,17 @@ def compared(
         )
     contrast_weights.warn_of_order(cells, kind, grid.ordered)
     weights = sparse.block_diag(blocks, format="csr")[:, np.argsort(np.concatenate(sets))]
-    functions = found.combined(pd.concat(labels, ignore_index=True), weights)
+    functions = found.combined(pd.concat(labels, ignore_index=True), weights).without_null_parts(design)
     numbers = np.repeat(np.arange(len(blocks)), [block.shape[0] for block in blocks])
     pairs = abs(weights) if name_of(kind) == "pairwise" else None
-    differences = None if pairs is None else _as_differences(found, sets, pairs)
+    differences = None if pairs is None else _as_differences(design, found, sets, pairs)
     if family == "all" and len(labels) > 1:
         return Contrasts(functions, np.zeros_like(numbers), None, differences)
     return Contrasts(functions, numbers, pairs, differences)
 
 
 def _as_differences(
-    found: Margins, sets: list[np.ndarray], pairs: sparse.csr_array
+    design: Design, found: Margins, sets: list[np.ndarray], pairs: sparse.csr_array
 ) -> Differences[Functions] | None:
     """The `pairs` (q, m) of predicted means, if their MSE matrix is the quicker way to them."""
     q, m = pairs.shape
@@ -167,26 +167,9 @@ def _as_differences(
     for members in sets:
         first[members] = members[0]
     identity = sparse.eye_array(m, format="csr")
-    few = found.combined(found.rows, identity - identity[first])
-    return Differences(Functions(np.arange(m), few.K, few.L), pairs.indices.reshape(q, 2))
-
-
-def _of_fixed_factors(contrasts: Contrasts) -> Contrasts:
-    if contrasts.functions.L is not None:
-        raise InputError("Many fits have no means of a random factor. Take those from a single fit.")
-    return contrasts
-
-
-def means(design: Design, factor: Names, by: Names | None, at: Mapping[str, object] | None) -> Contrasts:
-    """The marginal means, as many fits have them."""
-    return _of_fixed_factors(marginal(design, Request(factor, by, at)))
-
-
-def differences(
-    design: Design, factor: Names, by: Names | None, at: Mapping[str, object] | None
-) -> Contrasts:
-    """Each of those means less each later one."""
-    return _of_fixed_factors(compared(design, Request(factor, by, at), "pairwise"))
+    few = found.combined(found.rows, identity - identity[first]).without_null_parts(design)
+    L = sparse.csr_array(found.L.shape) if few.L is None else few.L
+    return Differences(Functions(np.arange(m), few.K, L), pairs.indices.reshape(q, 2))
 
 
 def check_estimable(basis: FixedBasis, contrasts: Contrasts) -> None:

@@ -6,11 +6,11 @@ from collections.abc import Mapping, Sequence
 
 import pandas as pd
 
-from henderson.analysis import anova, logarithm, means
+from henderson.analysis import anova, means
 from henderson.analysis.contrast_weights import Kind
 from henderson.analysis.means import Request
+from henderson.analysis.means_query import MeansQuery
 from henderson.api.result import ModelType, OneResult
-from henderson.errors import InputError
 from henderson.runtime.concrete import needs_values
 
 
@@ -76,10 +76,8 @@ class Comparisons(OneResult[ModelType]):
             >>> fit.means("Subject")["estimate"].nlargest(2).round(1).to_dict()
             {337: 372.2, 308: 342.2}
         """
-        design = self._problem.design
-        logged = logarithm.for_scale(design.response, scale, ratios=False)
-        found = means.marginal(design, Request(factor, by, at, weights, random))
-        return means.table(self._fitted, found, "none", ddf, level, logged)
+        request = Request(factor, by, at, weights, random)
+        return self._answer(MeansQuery.means(self._problem.design, request, scale), ddf, level)
 
     @needs_values
     def trends(
@@ -111,10 +109,7 @@ class Comparisons(OneResult[ModelType]):
             >>> fit.trends("Days", by="Subject")["estimate"].head(2).round(1).to_dict()
             {308: 19.7, 309: 1.8}
         """
-        if not isinstance(covariate, str):
-            raise InputError(f"A covariate is given by its name, not by {covariate!r}.")
-        found = means.marginal(self._problem.design, Request(by, None, at, weights, random, covariate))
-        return means.table(self._fitted, found, "none", ddf, level, None)
+        return self._answer(MeansQuery.slopes(Request(by, None, at, weights, random, covariate)), ddf, level)
 
     @needs_values
     def pairwise(
@@ -152,7 +147,8 @@ class Comparisons(OneResult[ModelType]):
             The table of the differences. Its se is the standard error of a difference.
         """
         request = Request(factor, by, at, weights, random, trend)
-        return self._compare(request, "pairwise", None, adjust, family, scale, ddf, level)
+        query = MeansQuery.contrasts(self._problem.design, request, "pairwise", None, adjust, family, scale)
+        return self._answer(query, ddf, level)
 
     @needs_values
     def contrasts(
@@ -202,22 +198,9 @@ class Comparisons(OneResult[ModelType]):
             {'1 - 0': 10.5, '9 - 0': 94.2}
         """
         request = Request(factor, by, at, weights, random, trend)
-        return self._compare(request, kind, control, adjust, family, scale, ddf, level)
+        query = MeansQuery.contrasts(self._problem.design, request, kind, control, adjust, family, scale)
+        return self._answer(query, ddf, level)
 
-    def _compare(
-        self,
-        request: Request,
-        kind: Kind | Sequence[Kind],
-        control: object,
-        adjust: str | None,
-        family: str,
-        scale: str,
-        ddf: str | None,
-        level: float,
-    ) -> pd.DataFrame:
-        design, adjust = self._problem.design, means.check_adjustment(adjust, kind)
-        logged = logarithm.for_scale(design.response, scale, ratios=True)
-        if logged is not None and request.trend is not None:
-            raise InputError('Slopes are compared on the scale of the model: leave out scale="response".')
-        found = means.compared(design, request, kind, control, family, ratios=logged is not None)
-        return means.table(self._fitted, found, adjust, ddf, level, logged)
+    def _answer(self, query: MeansQuery, ddf: str | None, level: float) -> pd.DataFrame:
+        found = query.make(self._problem.design)
+        return means.table(self._fitted, found, query.adjust, ddf, level, query.logged)

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,10 @@ import pandas as pd
 from jax import Array
 from numpy.typing import ArrayLike
 
-from henderson.analysis import derived, means, multiplicity
+from henderson.analysis import derived, multiplicity
+from henderson.api.fits_comparisons import ManyComparisons, named
 from henderson.api.pickling import pickled_record
-from henderson.api.result import ModelType, Result, frozen
+from henderson.api.result import ModelType, frozen
 from henderson.estimation.diagnoses import LABELS
 from henderson.estimation.estimates import Status
 from henderson.inference import methods
@@ -22,7 +23,7 @@ from henderson.inference.effects import effects_of
 from henderson.inference.functions import Functions, FunctionsLike, coefficients_of, parse
 from henderson.inference.wald import Test
 from henderson.mme import in_user_theta
-from henderson.repeated import analyses, tables
+from henderson.repeated import tables
 from henderson.repeated.run import Run
 from henderson.runtime.concrete import needs_values
 from henderson.runtime.public import Pickled
@@ -51,11 +52,7 @@ class Tests(Test):
         return frame if self.p_adjusted is None else frame.assign(p_adjusted=self.p_adjusted)
 
 
-def _named(names: Sequence[object]) -> pd.Index:
-    return pd.Index(names, tupleize_cols=False).to_flat_index().rename("name")
-
-
-class Fits(Result[ModelType]):
+class Fits(ManyComparisons[ModelType]):
     """The result of `Model.fit_many` or `Model.scan`. It cannot be changed.
 
     Arrays have the m responses first. A response whose `status` is not "converged" has NaN throughout.
@@ -71,8 +68,6 @@ class Fits(Result[ModelType]):
         >>> many.theta.shape, many.coefficients(arrays=True)["p"].shape
         ((100, 4), (100, 2))
     """
-
-    _run: Run
 
     def __init__(self, model: ModelType, run: Run) -> None:
         super().__init__(model, run.job.problem, _run=run)
@@ -175,7 +170,7 @@ class Fits(Result[ModelType]):
         of_X: bool = False,
     ) -> Any:
         table = tables.table(self._run, functions, self._method(ddf), level, coefficients=of_X)
-        return self._present(table, _named(functions.names), arrays, across)
+        return self._present(table, named(functions.names), arrays, across)
 
     def coefficients(
         self, ddf: str | None = None, level: float = 0.95, *, arrays: bool = False, across: str | None = None
@@ -263,88 +258,6 @@ class Fits(Result[ModelType]):
         test = tables.test(self._run, self._parse(functions), value, self._method(ddf))
         adjusted = None if across is None else multiplicity.across_responses(test.p, across)
         return Tests(**vars(test), responses=self.responses, p_adjusted=adjusted)
-
-    def anova(
-        self, type: int = 3, ddf: str | None = None, *, arrays: bool = False, across: str | None = None
-    ) -> Any:
-        """For each response, the F test of each fixed term.
-
-        Args:
-            type: 1, 2 or 3, as in `Fit.anova`.
-            ddf: The small-sample method.
-            arrays: Whether to give {column: (m, q) array} in place of a frame.
-            across: "bh" or "holm" adds p_adjusted; see the class.
-
-        Returns:
-            A row for each response and term: F, num_df, den_df and p.
-        """
-        terms, table = analyses.anova_table(self._run, type, self._method(ddf))
-        return self._present(table, _named(terms), arrays, across)
-
-    @needs_values
-    def means(
-        self,
-        factor: str | Sequence[str],
-        by: str | Sequence[str] | None = None,
-        ddf: str | None = None,
-        level: float = 0.95,
-        *,
-        at: Mapping[str, object] | None = None,
-        arrays: bool = False,
-        across: str | None = None,
-    ) -> Any:
-        """The estimated marginal means of each response.
-
-        A response with gaps has its covariates at their means over its own rows, as its single fit has. That
-        takes a grid for each such response. Giving the covariates values in `at` is much faster.
-
-        Args:
-            factor: As in `Fit.means`.
-            by: As in `Fit.means`.
-            ddf: The small-sample method.
-            level: The level of the intervals.
-            at: As in `Fit.means`.
-            arrays: Whether to give {column: (m, q) array} in place of a frame.
-            across: "bh" or "holm" adds p_adjusted; see the class.
-
-        Returns:
-            The tables of the means, indexed by response and level. A level that a response lacks has NaN.
-        """
-        make = partial(means.means, factor=factor, by=by, at=at)
-        contrasts, table = analyses.means_table(self._run, make, at, "none", self._method(ddf), level)
-        return self._present(table, contrasts.index, arrays, across)
-
-    @needs_values
-    def pairwise(
-        self,
-        factor: str | Sequence[str],
-        by: str | Sequence[str] | None = None,
-        ddf: str | None = None,
-        level: float = 0.95,
-        *,
-        at: Mapping[str, object] | None = None,
-        adjust: str | None = "tukey",
-        arrays: bool = False,
-        across: str | None = None,
-    ) -> Any:
-        """The differences between the `means` of each response.
-
-        Args:
-            factor: As in `Fit.pairwise`.
-            by: As in `Fit.pairwise`.
-            ddf: The small-sample method.
-            level: The level of the intervals.
-            at: As in `Fit.pairwise`.
-            adjust: The adjustment within a response, as in `Fit.pairwise`. `across` starts from its p.
-            arrays: Whether to give {column: (m, q) array} in place of a frame.
-            across: "bh" or "holm" adds p_adjusted; see the class.
-
-        Returns:
-            The tables of the differences, indexed by response and pair.
-        """
-        make, adjust = partial(means.differences, factor=factor, by=by, at=at), means.check_adjustment(adjust)
-        contrasts, table = analyses.means_table(self._run, make, at, adjust, self._method(ddf), level)
-        return self._present(table, contrasts.index, arrays, across)
 
     def derive(
         self,

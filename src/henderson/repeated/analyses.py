@@ -5,7 +5,7 @@ Their functions depend on the rows, so a response with gaps gets those that its 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import lru_cache
 from typing import TypeVar
 
@@ -13,6 +13,7 @@ import numpy as np
 
 from henderson.analysis import anova, means
 from henderson.analysis.means import Contrasts
+from henderson.analysis.means_query import MeansQuery
 from henderson.checks import check_level
 from henderson.design import Design
 from henderson.errors import InputError
@@ -73,17 +74,15 @@ def anova_table(run: Run, type: int, method: Method) -> tuple[list[str], dict[st
 
 
 def means_table(
-    run: Run,
-    make: Callable[[Design], Contrasts],
-    at: Mapping[str, object] | None,
-    adjust: str,
-    method: Method,
-    level: float,
+    run: Run, query: MeansQuery, method: Method, level: float
 ) -> tuple[Contrasts, dict[str, np.ndarray]]:
-    """The contrasts that `make` gives for the model, and the columns (m, q) of their tables."""
+    """The contrasts that the query gives for the model, and the columns (m, q) of their tables."""
     check_level(level)
     design, basis = _coded(run, "A marginal mean"), run.job.problem.batch_space.system.fixed
+    request, make, adjust, logged = query
     usual = make(design)
+    if usual.functions.L is not None:
+        raise InputError("Many fits have no means of a random factor. Take those from a single fit.")
     means.check_estimable(basis, usual)
     index, q = usual.index, usual.K.shape[0]
 
@@ -102,11 +101,12 @@ def means_table(
         found = means.columns(estimator, contrasts, adjust, method, level)
         return [np.where(places >= 0, column[:, places], np.nan) for column in found.values()]
 
-    # A covariate or an offset enters at its mean over the rows that a response has.
-    always = bool(design.coding.covariates.keys() - (at or {}).keys()) or design.offset is not None
+    # The mean of a covariate or an offset, and observed margins, are those of the rows that a response has.
+    at_means = design.coding.covariates.keys() - (request.at or {}).keys()
+    always = bool(at_means) or design.offset is not None or request.weights != "equal"
     inquiry = tables.Inquiry(ask, [(q,)] * len(wald.COLUMNS), method, q, subject=(usual, np.arange(q)))
     columns = dict(
         zip(wald.COLUMNS, tables.infer(run, inquiry, _on_own_rows(run, design, placed, always)), strict=True)
     )
     tables.warn_of_nan(run, np.isnan(columns["estimate"][:, basis.estimable(usual.K)]).any(axis=1))
-    return usual, columns
+    return usual, columns if logged is None else logged.undone(columns)

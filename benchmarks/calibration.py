@@ -1,207 +1,208 @@
-"""Do intervals, regions and tests keep their level? The tables of docs/calibration.md, in Markdown.
+"""Do intervals, regions and tests keep their level? It rewrites the tables of docs/calibration.md.
 
-python benchmarks/calibration.py [--draws 10000] [--bootstrap 1000] [--seed 1]
+python benchmarks/calibration.py [--draws 600] [--bootstrap 5000] [--seed 1] [--page docs/calibration.md]
+
+Each method's limits move with Xb, so they differ from the BLUP at the true θ by a function of the error
+contrasts alone. The error of that BLUP is normal, and independent of those. So each draw gives its
+probability of covering, which varies far less than whether it did.
 """
 
 import argparse
+import re
+import time
 import warnings
 import zlib
-from collections import defaultdict
-from typing import NamedTuple
+from pathlib import Path
 
 import jax
 import numpy as np
 import pandas as pd
-from calibration_designs import HELD_OUT, MAIN
+from calibration_designs import STUDIES, random_slope
+from scipy import special
 
 import henderson as hd
 from henderson.inference import wald
 from henderson.inference.methods import METHODS
 from henderson.repeated import tables
 
-RATIOS, ALPHA, INNER_DRAWS = (0.1, 0.5, 2), 0.05, 199
-# V is linear in θ in every design, so the 1997 and 2009 forms are the default itself.
-DDF = [name for name, method in METHODS.items() if not method.curved]
+RATIOS, LEVEL = (0.1, 0.5, 2), 0.95
+DDF = ["integrated", "kenward-roger", "kenward-roger-adjusted-df", "prasad-rao", "satterthwaite"]
+# The errors that are drawn for each region of each draw, and the inner draws of a bootstrap.
+ERRORS, INNER_DRAWS = 200, 199
+# The coverage that counts as holding the level.
+ENOUGH = 93
 
 
-class Trials(NamedTuple):
-    """Whether each draw kept the true value, (draws, functions), and the half-widths of intervals.
+class Truth:
+    """Responses `Y` (n, draws) at a ratio, and the law of (b, u) given each one's error contrasts."""
 
-    A draw that gives no answer has not kept it.
-    """
+    def __init__(self, study, ratio, draws, seed):
+        model, theta = study.model(), np.array(study.theta(ratio), float)
+        with jax.enable_x64(True):
+            G, R = np.asarray(model.G(theta)), np.asarray(model.R(theta))
+        X, Z, p = model.X, model.Z @ np.eye(len(G)), model.X.shape[1]
+        self.rng = np.random.default_rng([seed, zlib.crc32(f"{study.name} {ratio}".encode())])
+        self.Y = np.linalg.cholesky(Z @ G @ Z.T + R) @ self.rng.normal(size=(draws, len(R))).T
+        weighted = np.linalg.solve(R, np.hstack([X, Z])).T
+        H = weighted @ np.hstack([X, Z])
+        H[p:, p:] += np.linalg.inv(G)
+        self.C = np.linalg.inv(H)
+        self.blup = (self.C @ weighted @ self.Y).T
 
-    kept: np.ndarray
-    half: np.ndarray | None = None
+    def of_intervals(self, matrix, lower, upper):
+        """The probability that each covers, (draws, q). A draw without an answer has not."""
+        mean, sd = self.blup @ matrix.T, np.sqrt(np.diag(matrix @ self.C @ matrix.T))
+        return np.nan_to_num(special.ndtr((upper - mean) / sd) - special.ndtr((lower - mean) / sd))
 
-    @classmethod
-    def of_intervals(cls, table, truth):
-        lower, upper = np.asarray(table["lower"]), np.asarray(table["upper"])
-        return cls((lower <= truth) & (truth <= upper), (upper - lower) / 2)
-
-    @classmethod
-    def of_tests(cls, p):
-        return cls(np.asarray(p)[:, None] > ALPHA)
-
-
-def simulate(study, ratio, draws, seed):
-    """Y (n, draws) and the (b, u) behind it, (draws, p + r). A shorter run is the start of a longer one."""
-    model = study.model()
-    with jax.enable_x64(True):
-        root = np.linalg.cholesky(model.G(np.array(study.theta(ratio), float)))
-    rng = np.random.default_rng([seed, zlib.crc32(f"{study.name} {ratio}".encode())])
-    z, e = np.split(rng.normal(size=(draws, len(root) + len(model.y))), [len(root)], axis=1)
-    u = z @ root.T
-    return model.Z @ u.T + e.T, np.hstack([np.zeros((draws, model.X.shape[1])), u])
+    def of_regions(self, matrix, center, shape):
+        """The same for the ellipsoids (w − center)' shape⁻¹ (w − center) ≤ 1, (draws, 1)."""
+        answered = np.isfinite(shape).all(axis=(1, 2))
+        root = np.linalg.cholesky(matrix @ self.C @ matrix.T)
+        errors = root @ self.rng.normal(size=(len(center), len(matrix), ERRORS))
+        away = (self.blup @ matrix.T - center)[:, :, None] + errors
+        shape = np.where(answered[:, None, None], shape, np.eye(len(matrix)))
+        inside = np.sum(away * np.linalg.solve(shape, away), axis=1) <= 1
+        return (answered * inside.mean(axis=1))[:, None]
 
 
-def region_p(fits, matrix, truth):
-    """For each ddf, the p of each draw's own true values, (draws,). `Fits.test` takes one value for all."""
-    functions, q = fits._parse(matrix), len(matrix)
-    errors = fits.estimate(matrix, "asymptotic", arrays=True)["estimate"] - truth
+def ellipsoid(estimator, functions, method):
+    """The center (m, q) and the shape (m, q, q) of the region of each response."""
+    if method.singly:
+        region = estimator.region(functions, method, LEVEL)
+        return region.center[None], region.radius**2 * region.mse[None]
+    span, law = estimator.law(functions, method)
+    q = len(span.basis)
+    square = np.where(law.singular, np.nan, q * wald.f_quantile(LEVEL, q, law.df) / law.scale)
+    return estimator.value(functions), square[:, None, None] * (span.mixing @ law.mse @ span.mixing.T)
 
-    def ask(estimators, _):
-        matrix = functions.in_engine(estimators.system).toarray()
-        return estimators.together(matrix, True, METHODS["kenward-roger"])
 
-    shapes = [(q, q), (fits.theta.shape[1], q, q), (q, q)]
-    M, slopes, correction = tables.infer(
-        fits._run, tables.Inquiry(ask, shapes, METHODS["kenward-roger"], q * q)
+def limits(fits, singles, joints, method):
+    """The ends of all intervals, then each region. `Fits` has no regions, and this weighs θ once for all."""
+    single, joint = fits._parse(singles), [fits._parse(matrix) for matrix in joints]
+
+    def ask(estimator, _):
+        table = estimator.table(single, method, LEVEL)
+        regions = [part for functions in joint for part in ellipsoid(estimator, functions, method)]
+        return [table["lower"], table["upper"], *regions]
+
+    shapes = [(len(singles),)] * 2 + [(len(matrix),) * axes for matrix in joints for axes in (1, 2)]
+    inquiry = tables.Inquiry(ask, shapes, method, max(map(len, joints)) ** 2, random=True)
+    lower, upper, *regions = tables.infer(fits._run, inquiry)
+    return lower, upper, list(zip(regions[::2], regions[1::2], strict=True))
+
+
+def summarize(covered):
+    """Percentages. The error is that of the function which is covered least."""
+    each = 100 * covered.mean(axis=0)
+    error = 100 * covered[:, each.argmin()].std(ddof=1) / np.sqrt(len(covered))
+    return {"coverage": each.mean(), "lowest": each.min(), "error": error}
+
+
+def cell(study, ratio, draws, seed):
+    """A row for each method and each kind of interval, region or test."""
+    truth, model = Truth(study, ratio, draws // study.dear, seed), study.model()
+    fits, singles = model.fit_many(truth.Y, progress=False), np.vstack(list(study.intervals.values()))
+    unit = np.eye(singles.shape[1])
+    tested = [unit[[model.fixed_names.index(name) for name in names]] for names in study.tests]
+    joints, kinds = [*study.regions, *tested], ["region"] * len(study.regions) + ["test"] * len(tested)
+    what = np.repeat(list(study.intervals), [len(matrix) for matrix in study.intervals.values()])
+    for ddf in DDF:
+        lower, upper, regions = limits(fits, singles, joints, METHODS[ddf])
+        covered, half = truth.of_intervals(singles, lower, upper), (upper - lower) / 2
+        row = {"design": study.name, "ratio": ratio, "ddf": ddf, "unanswered": np.isnan(half[:, 0]).sum()}
+        for kind in study.intervals:
+            own = what == kind
+            yield row | {"of": kind, "half": np.nanmedian(half[:, own])} | summarize(covered[:, own])
+        for kind, matrix, region in zip(kinds, joints, regions, strict=True):
+            yield row | {"of": kind} | summarize(truth.of_regions(matrix, *region))
+
+
+def bootstrap_size(draws, seed):
+    """The size of the studentized test of the slope, over all draws and by where their fit ends."""
+    study, rows = random_slope(), []
+    truth = Truth(study, 0.5, draws, seed)
+    for number, y in enumerate(truth.Y.T):
+        fit = study.model(y).fit()
+        table = fit.bootstrap(INNER_DRAWS, seed=number, progress=False).estimate("t")
+        rows.append([table["lower"].item(), table["upper"].item(), fit.boundary])
+    lower, upper, boundary = np.array(rows).T[:, :, None]
+    size = 100 - 100 * truth.of_intervals(np.eye(1, len(truth.C), 1), lower, upper)[:, 0]
+    parts = {"all": size, "on the boundary": size[boundary[:, 0] == 1], "inside": size[boundary[:, 0] == 0]}
+    return pd.DataFrame(
+        {
+            "fits": name,
+            "draws": f"{len(own):,}",
+            "size": f"{own.mean():.1f} ± {own.std() / len(own) ** 0.5:.1f}",
+        }
+        for name, own in parts.items()
     )
-    fitted, found = fits.converged, {ddf: np.full(len(fits), np.nan) for ddf in DDF}
-    parts = wald.MseParts(M[fitted], slopes[fitted], correction[fitted], 0)
-    for ddf, p in found.items():
-        law = wald.joint(parts, None, METHODS[ddf], np.eye(q), random=True)
-        p[fitted] = wald.test(errors[fitted], law, METHODS[ddf]).p
-    return found
 
 
-def by_formula(study, Y, effects):
-    """{(table, what, ddf): trials}, and the fits."""
-    fits, found = study.model().fit_many(Y, progress=False), {}
-    for what, matrix in study.intervals.items():
-        for ddf in DDF:
-            table = fits.estimate(matrix, ddf, arrays=True)
-            found["intervals", what, ddf] = Trials.of_intervals(table, effects @ matrix.T)
-    for what, matrix in study.regions.items():
-        for ddf, p in region_p(fits, matrix, effects @ matrix.T).items():
-            found["regions", f"{what}, q = {len(matrix)}", ddf] = Trials.of_tests(p)
-    for what, names in study.tests.items():
-        for ddf in DDF:
-            found["tests", what, ddf] = Trials.of_tests(fits.test(names, ddf=ddf).p)
-    return found, fits
+def overview(results):
+    """The worst cell of each method."""
+    single = results[results.of.isin(["u", "mean"])]
+    halves = single.pivot(index=["design", "ratio", "of"], columns="ddf", values="half")
+    lowest = single.pivot(index=["design", "ratio", "of"], columns="ddf", values="lowest")
+    relative = halves.div(halves["prasad-rao"], axis=0)[lowest["prasad-rao"] >= ENOUGH]
 
+    def worst(kinds, of_coverage):
+        own = results[results.of.isin(kinds)].sort_values("lowest").groupby("ddf").first()
+        return [f"{of_coverage(own.lowest[ddf]):.1f} ± {own.error[ddf]:.1f}" for ddf in DDF]
 
-def bootstrap_one(study, y, seed):
-    """The table of every interval, the p of every test, and how many inner draws failed.
-
-    A test of one coefficient is studentized; a test of several is that of the likelihood ratio.
-    """
-    model, matrix = study.model(y), np.vstack(list(study.intervals.values()))
-    boot = model.fit().bootstrap(INNER_DRAWS, seed=seed, progress=False)
-    p, failed = [], boot.failed
-    for what, names in study.tests.items():
-        if len(names) == 1:
-            p.append(boot.estimate(names)["p"].item())
-        else:
-            null = study.model(y, without=what).fit("ml").bootstrap(INNER_DRAWS, seed=seed, progress=False)
-            test = null.test(model.fit("ml"))
-            p.append(test.p)
-            failed += test.failed
-    return boot.estimate(matrix)[["lower", "upper"]].to_numpy(), p, failed
-
-
-def by_bootstrap(study, Y, effects):
-    """{(table, what, "bootstrap"): trials}, and how many inner draws failed."""
-    answers = [bootstrap_one(study, y, seed) for seed, y in enumerate(Y.T)]
-    ends, p, failed = map(np.array, zip(*answers, strict=True))
-    found = {("tests", what, "bootstrap"): Trials.of_tests(p[:, i]) for i, what in enumerate(study.tests)}
-    for what, matrix in study.intervals.items():
-        own, ends = np.split(ends, [len(matrix)], axis=1)
-        table = {"lower": own[..., 0], "upper": own[..., 1]}
-        found["intervals", what, "bootstrap"] = Trials.of_intervals(table, effects @ matrix.T)
-    return found, failed.sum()
-
-
-def summarize(trials):
-    """Percentages. The functions of a draw are not independent, so the error comes from their mean."""
-    each = trials.kept.mean(axis=1)
-    return {
-        "coverage": 100 * each.mean(),
-        "error": 100 * each.std(ddof=1) / np.sqrt(len(each)),
-        "lowest": 100 * trials.kept.mean(axis=0).min(),
-        "half": np.nan if trials.half is None else np.nanmedian(trials.half),
+    columns = {
+        "ddf": DDF,
+        "least coverage of a function": worst(["u", "mean"], float),
+        "of a region": worst(["region"], float),
+        "largest size of a test": worst(["test"], lambda coverage: 100 - coverage),
+        "length over Prasad–Rao's": [f"{relative[d].min():.2f}–{relative[d].max():.2f}" for d in DDF],
+        "draws without an answer": single[single.of == "u"].groupby("ddf").unanswered.sum()[DDF].tolist(),
     }
+    return pd.DataFrame(columns)
 
 
-def run(studies, draws, bootstrap, seed):
-    """A row for each table, design, ratio, function and method, and a row for each cell about its fits."""
-    rows, cells = [], []
-    for study in studies:
-        for ratio in RATIOS:
-            found, fits = by_formula(study, *simulate(study, ratio, draws, seed))
-            more, failed = (
-                by_bootstrap(study, *simulate(study, ratio, bootstrap, seed)) if bootstrap else ({}, 0)
-            )
-            cell = {"design": study.name, "ratio": f"{ratio:g}"}
-            for (table, what, method), trials in (found | more).items():
-                rows.append({"table": table, **cell, "of": what, "method": method, **summarize(trials)})
-            cells.append(
-                cell
-                | {"on the boundary": f"{fits.boundary.mean():.0%}", "not converged": np.sum(~fits.converged)}
-                | ({"inner draws that failed": failed} if bootstrap else {})
-            )
-    return pd.DataFrame(rows), pd.DataFrame(cells)
+def by_design(results):
+    """For each cell and the first methods: the least coverage of a function and of a region, and a length."""
+    rows = []
+    for (design, ratio), own in results.groupby(["design", "ratio"], sort=False):
+        row = {"design": design, "ratio": f"{ratio:g}"}
+        for ddf in DDF[:4]:
+            lowest = own[own.ddf == ddf].groupby("of").lowest.min()
+            half = own[(own.ddf == ddf) & (own.of == "u")].half.item()
+            row[ddf] = f"{min(lowest['u'], lowest['mean']):.1f} / {lowest['region']:.1f} / {half:.2f}"
+        rows.append(row)
+    return pd.DataFrame(rows)
 
 
-def show(title, frame):
+def rewritten(page, frame):
+    """The page with this table in place of the one that has the same first two headings."""
     lines = [list(frame), ["---"] * frame.shape[1], *frame.to_numpy()]
-    print(f"\n### {title}\n", *("| " + " | ".join(map(str, line)) + " |" for line in lines), sep="\n")
-
-
-def show_by_method(title, results, cell):
-    """A column for each method. The last row has the largest Monte Carlo standard error in it."""
-    rows = defaultdict(dict)
-    for row in results.itertuples():
-        rows[row.design, row.of, row.ratio][row.method] = cell(row)
-    designs, whats = list(results.design.unique()), list(results.of.unique())
-    rows = {key: rows[key] for key in sorted(rows, key=lambda k: (designs.index(k[0]), whats.index(k[1])))}
-    if (lowest := results[results.table == "intervals"].groupby("method").lowest.min()).size:
-        rows["lowest of any one function", "", ""] = lowest.map("{:.1f}".format).to_dict()
-    rows["standard error, at most", "", ""] = (
-        results.groupby("method").error.max().map("{:.1f}".format).to_dict()
-    )
-    frame = pd.DataFrame(
-        list(rows.values()), index=pd.MultiIndex.from_tuples(rows, names=["design", "of", "ratio"])
-    )
-    show(title, frame.rename(columns=lambda name: name.replace("kenward-roger", "KR")).reset_index())
-
-
-def report(results, cells):
-    show("Fits", cells)
-    for table, title, cell in (
-        (
-            "intervals",
-            "Intervals: coverage / median half-width",
-            lambda row: f"{row.coverage:.1f} / {row.half:.2f}",
-        ),
-        ("regions", "Regions: coverage", lambda row: f"{row.coverage:.1f}"),
-        ("tests", "Tests: size", lambda row: f"{100 - row.coverage:.1f}"),
-    ):
-        show_by_method(title, results[results.table == table], cell)
+    table = "".join("| " + " | ".join(map(str, line)) + " |\n" for line in lines)
+    print(table, flush=True)
+    return re.sub(rf"^\| {frame.columns[0]} \| {frame.columns[1]} \|.*\n(\|.*\n)*", table, page, flags=re.M)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--draws", type=int, default=10_000, help="draws a cell")
-    parser.add_argument("--bootstrap", type=int, default=1000, help="the same for the bootstrap; 0 skips it")
+    parser.add_argument("--draws", type=int, default=600, help="draws a cell")
+    parser.add_argument("--bootstrap", type=int, default=5000, help="draws for the bootstrap; 0 skips it")
     parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--page", type=Path, default=Path(__file__).parents[1] / "docs/calibration.md")
     options = parser.parse_args()
     # Many draws have a zero variance or few df, and what each method makes of that is what is measured.
     warnings.simplefilter("ignore", hd.HendersonWarning)
-    print("## The main designs")
-    report(*run(MAIN, options.draws, options.bootstrap, options.seed))
-    print("\n## The held-out designs")
-    report(*run(HELD_OUT, options.draws, 0, options.seed))
+    rows = []
+    for study in STUDIES:
+        found = [row for ratio in RATIOS for row in cell(study, ratio, options.draws, options.seed)]
+        print(pd.DataFrame(found).round(2).to_string(), f"{time.process_time():.0f} s of CPU", flush=True)
+        rows += found
+    frames = [overview(pd.DataFrame(rows)), by_design(pd.DataFrame(rows))]
+    if options.bootstrap:
+        frames.append(bootstrap_size(options.bootstrap, options.seed))
+    page = options.page.read_text(encoding="utf-8")
+    for frame in frames:
+        page = rewritten(page, frame)
+    options.page.write_text(page, encoding="utf-8")
+    print(f"{time.process_time():.0f} s of CPU")
 
 
 if __name__ == "__main__":

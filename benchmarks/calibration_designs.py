@@ -12,8 +12,8 @@ import henderson as hd
 class Study(NamedTuple):
     """A model, its true θ at a variance ratio, and what is asked of it.
 
-    `intervals` and `regions` name matrices with one function of (b, u) a row. `tests` names true hypotheses:
-    coefficients that are 0. Where there are several, the name is that of their term.
+    `intervals` and `regions` are matrices with one function of (b, u) a row. `tests` names true hypotheses:
+    coefficients that are 0. A design that is `dear` gets that many times fewer draws.
     """
 
     name: str
@@ -21,14 +21,15 @@ class Study(NamedTuple):
     data: pd.DataFrame
     theta: Callable[[float], list[float]]
     intervals: dict[str, np.ndarray]
-    regions: dict[str, np.ndarray]
-    tests: dict[str, list[str]]
+    regions: list[np.ndarray]
+    tests: list[list[str]]
+    options: dict[str, str] | None = None
+    dear: int = 1
 
-    def model(self, y=None, without=None):
-        """The model, or that `without` a fixed term. By default its response only holds the place."""
+    def model(self, y=None):
+        """The model. By default its response only holds the place."""
         y = np.cos(np.arange(len(self.data)) ** 2) if y is None else y
-        formula = self.formula if without is None else self.formula.replace(f" {without} +", "")
-        return hd.Model.from_formula(formula, self.data.assign(y=y))
+        return hd.Model.from_formula(self.formula, self.data.assign(y=y), **self.options or {})
 
 
 def one_way(sizes=(2, 2, 3, 3, 4, 4, 5, 5, 6, 6), name="one-way"):
@@ -42,8 +43,8 @@ def one_way(sizes=(2, 2, 3, 3, 4, 4, 5, 5, 6, 6), name="one-way"):
         pd.DataFrame({"g": np.repeat(np.arange(groups), sizes)}),
         lambda ratio: [ratio, 1],
         {"u": effects, "mean": means},
-        {"means": means[[0, -1]], "u": effects[:: -(-groups // 10)]},
-        {"μ": ["Intercept"]},
+        [means[[0, -1]], effects[:: -(-groups // 10)]],
+        [["Intercept"]],
     )
 
 
@@ -60,8 +61,8 @@ def split_plot():
         pd.DataFrame({"plot": plot, "A": [f"a{i}" for i in A[plot]], "B": [f"b{i}" for i in B]}),
         lambda ratio: [ratio, 1],
         {"u": effects, "mean": means},
-        {"means": means[[0, -1]], "u": effects},
-        {"A": ["A[T.a1]", "A[T.a2]"], "B": ["B[T.b1]", "B[T.b2]", "B[T.b3]"]},
+        [means[[0, -1]], effects],
+        [["A[T.a1]", "A[T.a2]"], ["B[T.b1]", "B[T.b2]", "B[T.b3]"]],
     )
 
 
@@ -79,8 +80,8 @@ def random_slope():
         pd.DataFrame({"g": np.repeat(np.arange(10), visits), "t": t}),
         lambda ratio: [ratio, 0.3 * ratio, ratio, 1],
         {"u": effects, "mean": means},
-        {"line": lines, "u": effects},
-        {"slope": ["t"]},
+        [lines, effects],
+        [["t"]],
     )
 
 
@@ -95,11 +96,73 @@ def crossed():
         pd.DataFrame({"row": row, "column": column}),
         lambda ratio: [ratio, ratio, 1],
         {"u": effects, "mean": means},
-        {"means": means[[0, -1]], "u": effects},
-        {"μ": ["Intercept"]},
+        [means[[0, -1]], effects],
+        [["Intercept"]],
     )
 
 
-MAIN = [one_way(), split_plot(), random_slope()]
-# These played no part in the choice of "kenward-roger-adjusted-df".
-HELD_OUT = [crossed(), one_way((2, 3, 5, 8), "4 groups"), one_way((1, 2, 3, 4, 5) * 10, "50 groups")]
+def serial():
+    """Twelve subjects with the first 3 to 8 of 8 visits, and errors with the autocorrelation 0.5."""
+    visits = np.repeat(np.arange(3, 9), 2)
+    visit = np.concatenate([np.arange(count) for count in visits])
+    effects = np.eye(12, 14, 2)
+    means = effects + np.eye(1, 14)
+    return Study(
+        "ar1",
+        "y ~ t + (1 | g)",
+        pd.DataFrame({"g": np.repeat(np.arange(12), visits), "visit": visit, "t": (visit - 2) / 2}),
+        lambda ratio: [ratio, 1, 0.5],
+        {"u": effects, "mean": means},
+        [means[[0, -1]], effects],
+        [["t"]],
+        {"residual": "ar1(visit | g)"},
+    )
+
+
+def factor_analytic():
+    """Sixteen varieties on two plots at each of four sites. One factor has 30% to 80% of their variance."""
+    variety, site = np.divmod(np.arange(128) // 2, 4)
+    common = np.array([0.8, 0.6, 0.5, 0.3])
+    # The first two varieties at each site: the design is balanced, so the others are like them.
+    effects = np.eye(8, 68, 4)
+    means = effects + np.hstack([np.tile(np.eye(4), (2, 1)), np.zeros((8, 64))])
+    return Study(
+        "factor-analytic",
+        "y ~ 0 + site + fa(site | variety, rank=1)",
+        pd.DataFrame({"variety": variety, "site": [f"s{i}" for i in site]}),
+        lambda ratio: [*ratio * (1 - common), *np.sqrt(ratio * common), 1],
+        {"u": effects, "mean": means},
+        [means[[0, -1]], effects[:4]],
+        [["site[s0]"]],
+        dear=4,
+    )
+
+
+def fay_herriot():
+    """Fifteen areas with one estimate each, whose known variances run from 0.25 to 4, and a covariate."""
+    x = np.tile([-1.0, 0, 1], 5)
+    effects = np.eye(15, 17, 2)
+    means = np.column_stack([np.ones(15), x, np.eye(15)])
+    return Study(
+        "Fay–Herriot",
+        "y ~ x + (1 | area)",
+        pd.DataFrame({"area": np.arange(15), "x": x, "known": np.repeat([0.25, 0.5, 1, 2, 4], 3)}),
+        lambda ratio: [ratio],
+        {"u": effects, "mean": means},
+        [means[[0, -1]], effects],
+        [["x"]],
+        {"known_variance": "known"},
+    )
+
+
+STUDIES = [
+    one_way(),
+    one_way((2, 3, 5, 8), "4 groups"),
+    one_way((1, 2, 3, 4, 5) * 10, "50 groups"),
+    split_plot(),
+    crossed(),
+    random_slope(),
+    serial(),
+    factor_analytic(),
+    fay_herriot(),
+]

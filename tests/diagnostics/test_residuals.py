@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import henderson as hd
-from henderson.analysis import row_covariance
 from henderson.api.model import systems_of
+from henderson.inference import row_covariance
 
 
 def whitened(V, residuals, order):

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from henderson.analysis.row_covariance import place_keys
 from henderson.design import Component, Design, limits
 from henderson.design.covariance import blocks_at
 from henderson.errors import InputError, listing, suggestion
@@ -15,6 +14,7 @@ from henderson.formula.coding import formula_coding
 from henderson.formula.dimensions import Dimension, place_label
 from henderson.inference.fitted import Fitted
 from henderson.inference.functions import coefficients_of
+from henderson.inference.row_covariance import place_keys
 
 
 @np.errstate(invalid="ignore", divide="ignore")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -207,7 +208,7 @@ def _each(
     """The unadjusted columns of the `chosen`. Clones in a kernel differ by 0, not by a significant 1e-16."""
     functions = contrasts.among(chosen)
     offset = contrasts.functions.offset[chosen]
-    if functions.L is not None:
+    if functions.L is not None and not method.singly:
         value = estimator.value(functions)
         cancelled = np.abs(value) <= CANCELLED * (abs(functions.L) @ np.abs(estimator.u))
         offset = offset - value * cancelled
@@ -238,7 +239,11 @@ def columns(
             limits.check("The size of a family for its joint law", len(within), MOST_JOINTLY, advice)
             mse = estimator.mse(contrasts.among(within), method)
             laws = multiplicity.joint_laws(mse, ~np.isnan(part["t"]))
-        for name, values in multiplicity.adjusted(part, adjust, laws, level).items():
+        at_levels = None
+        if method.averaged:
+            offset = contrasts.functions.offset[within]
+            at_levels = partial(estimator.averaged.table, contrasts.among(within), offset=offset)
+        for name, values in multiplicity.adjusted(part, adjust, laws, level, at_levels).items():
             table[name][..., within] = values
     return table
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 from scipy import sparse, special
@@ -81,24 +81,35 @@ def _single_step(
 
 
 def adjusted(
-    table: Mapping[str, np.ndarray], adjust: str, laws: Sequence[LargestT | None], level: float
+    table: Mapping[str, np.ndarray],
+    adjust: str,
+    laws: Sequence[LargestT | None],
+    level: float,
+    at_levels: Callable[[np.ndarray], Mapping[str, np.ndarray]] | None = None,
 ) -> dict[str, np.ndarray]:
     """The columns (..., q) of a family, with p, lower and upper adjusted.
 
     A row that is NaN is not in the family. For the adjustments that need it, `laws` has that of the largest
     |t| for each response, or None where it has no family. Holm's method has no intervals of its own, so it
     gets Bonferroni's.
+
+    Where the rows follow no t law, `at_levels` gives their table with a level for each, (q,). A row then
+    counts with the |t| that has its p, and its interval has the level of the critical value.
     """
     estimate, t, df, p = (np.asarray(table[name]) for name in ("estimate", "t", "df", "p"))
     if adjust == "none":
         return dict(table)
     tests = np.sum(~np.isnan(estimate), axis=-1, keepdims=True)
     if adjust in SINGLE_STEP:
-        stepped, critical = _single_step(t, df, laws, level)
+        stepped, critical = _single_step(t if at_levels is None else _t_quantile(p, df), df, laws, level)
     else:
         critical = _t_quantile((1 - level) / np.maximum(tests, 1), df)
         stepped = _stepwise(p, "holm") if adjust == "holm" else np.minimum(p * tests, 1)
-    stretch = critical / _t_quantile(1 - level, df)
-    ends = {end: estimate + (np.asarray(table[end]) - estimate) * stretch for end in ("lower", "upper")}
+    if at_levels is None or np.all(tests <= 1):
+        stretch = critical / _t_quantile(1 - level, df)
+        ends = {end: estimate + (np.asarray(table[end]) - estimate) * stretch for end in ("lower", "upper")}
+    else:
+        wider = at_levels(1 - 2 * special.stdtr(np.minimum(df, MOST_T_DF), -critical).ravel())
+        ends = {end: wider[end] for end in ("lower", "upper")}
     changed = {"p": stepped, **ends}
     return {**table, **{name: np.where(tests > 1, values, table[name]) for name, values in changed.items()}}

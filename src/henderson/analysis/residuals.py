@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, sparse
 
-from henderson.analysis.row_covariance import RowCovariance, cholesky
 from henderson.checks import one_of
 from henderson.design import chosen_terms
 from henderson.errors import NotEstimableError
@@ -16,6 +15,7 @@ from henderson.inference.fitted import Fitted
 from henderson.inference.functions import Functions
 from henderson.inference.methods import MSE_KINDS
 from henderson.inference.predict import own_rows
+from henderson.inference.row_covariance import RowCovariance, cholesky
 
 KINDS = ("raw", "pearson", "normalized")
 

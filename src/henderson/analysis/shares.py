@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from henderson.analysis.row_covariance import RowCovariance
 from henderson.design import chosen_terms
 from henderson.errors import InputError, NotEstimableError
 from henderson.inference.fitted import Fitted
+from henderson.inference.row_covariance import RowCovariance
 
 
 def _mean_variances(fit: Fitted) -> tuple[np.ndarray, float]:

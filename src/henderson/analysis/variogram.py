@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from henderson.analysis.row_covariance import RowCovariance
 from henderson.design import Design
 from henderson.errors import InputError, listing
 from henderson.formula.coding import formula_coding
@@ -17,6 +16,7 @@ from henderson.formula.dimensions import Dimension
 from henderson.formula.lags import Lags
 from henderson.formula.positions import distinct_places
 from henderson.inference.fitted import Fitted
+from henderson.inference.row_covariance import RowCovariance
 
 # Beyond this many pairs a sample of them is taken, which leaves each bin thousands.
 MOST_PAIRS = 1_000_000

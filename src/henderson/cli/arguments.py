@@ -93,7 +93,7 @@ def _tables(parser: argparse.ArgumentParser) -> None:
         "--ddf",
         metavar="METHOD",
         help="for standard errors and df (default kenward-roger; satterthwaite after ML); "
-        "an unknown name lists them all",
+        "integrated for short intervals of random effects, cr2 for robust ones; an unknown name lists all",
     )
     add("--level", type=float, default=0.95, help="of the intervals (default 0.95)")
 

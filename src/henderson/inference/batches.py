@@ -13,7 +13,7 @@ from henderson.estimation.estimates import Estimates
 from henderson.estimation.problem import Problem
 from henderson.estimation.routes import Route
 from henderson.estimation.sample import Sample
-from henderson.inference.estimator import Estimator
+from henderson.inference.estimator import Estimator, Single
 from henderson.mme import ReducedResponses, System, same_axes
 from henderson.runtime.devices import Runner, take
 
@@ -31,12 +31,20 @@ def without_values(problem: Problem, estimates: Estimates) -> Sample:
 
 
 def estimators(
-    problem: Problem, estimates: Estimates, sample: Sample, usable: np.ndarray, runner: Runner
+    problem: Problem,
+    estimates: Estimates,
+    sample: Sample,
+    usable: np.ndarray,
+    runner: Runner,
+    singly: bool = False,
 ) -> Iterator[tuple[np.ndarray, Estimator]]:
-    """The numbers of some of the `usable` responses, with their estimator, until all have had one."""
+    """The numbers of some of the `usable` responses, with their estimator, until all have had one.
+
+    If they go `singly`, each has its own.
+    """
     for route in routes.plan(problem, np.flatnonzero(usable), estimates.gaps, sample.weights is not None):
         left = route.members
-        if route.space is not None:
+        if route.space is not None and not singly:
             members, estimator = _together(route, estimates, sample, runner)
             left = np.setdiff1d(left, members, assume_unique=True)
             if len(members):
@@ -84,7 +92,13 @@ def _lacks_residual(system: System, theta: np.ndarray) -> np.ndarray:
 def _alone(route: Route, estimates: Estimates, response: Sample, runner: Runner) -> Estimator:
     problem, y = route.alone(response.on_rows(route.rows))
     system = pipeline.system_of(problem, take(estimates, 0))
+    own_rows = problem is not route.problem or not isinstance(route.rows, slice)
     singly = replace(runner, batched=False)
     return Estimator(
-        system, estimates, lambda: np.asarray(estimates.root), lambda: system.respond(y[None]), singly
+        system,
+        estimates,
+        lambda: np.asarray(estimates.root),
+        lambda: system.respond(y[None]),
+        singly,
+        single=Single(problem, y, own_rows),
     )

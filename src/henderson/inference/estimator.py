@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Hashable, Mapping
 from functools import cached_property
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -14,8 +14,10 @@ from numpy.typing import ArrayLike
 from henderson.checks import check_level
 from henderson.errors import NotEstimableError, warn
 from henderson.estimation.estimates import Estimates
+from henderson.estimation.problem import Problem
 from henderson.inference import wald
 from henderson.inference.functions import Functions
+from henderson.inference.integrated.averaged import Averaged
 from henderson.inference.methods import Method
 from henderson.inference.questions import (
     Coefficients,
@@ -28,6 +30,7 @@ from henderson.inference.questions import (
     solves_for_each,
 )
 from henderson.inference.region import Region
+from henderson.inference.sandwich import Sandwich, check_fixed
 from henderson.mme import (
     FixedBasis,
     MseParts,
@@ -35,11 +38,20 @@ from henderson.mme import (
     System,
     mse,
     pad,
+    same_axes,
 )
 from henderson.runtime.devices import Alone, Each, Runner, take
 from henderson.runtime.triplets import each_times
 
 Result = TypeVar("Result")
+
+
+class Single(NamedTuple):
+    """The `problem` and the `y` of one response. Among many, it may have its `own_rows` or weights."""
+
+    problem: Problem
+    y: np.ndarray
+    own_rows: bool = False
 
 
 class Estimator:
@@ -48,6 +60,8 @@ class Estimator:
     Two things are asked for only when they are needed, and then once: `root`, which gives `Estimates.root`,
     and `responses`, which gives what y adds to the equations. Where the responses have their own weights or
     covariates, `own_bases` is not None: it has the basis of X for each, by its number, that lost a column.
+
+    A method that works `singly` needs an estimator of a `single` response.
     """
 
     def __init__(
@@ -58,10 +72,11 @@ class Estimator:
         responses: Callable[[], Response],
         runner: Runner | Alone,
         own_bases: Mapping[int, FixedBasis] | None = None,
+        single: Single | None = None,
     ) -> None:
         self.system, self.estimates, self.anchor = system, estimates, estimates.anchor
         self._root, self._responses, self._runner = root, responses, runner
-        self._own_bases = own_bases
+        self._own_bases, self._single = own_bases, single
         self._fixed_parts: dict[Question, MseParts] = {}
 
     def _map(self, fn: Callable[..., Result], static: Hashable, *arguments: object, extra: int = 0) -> Result:
@@ -95,6 +110,29 @@ class Estimator:
         return (self.system.to_effects @ solution.T)[self.estimates.b.shape[-1] :].T
 
     @cached_property
+    def averaged(self) -> Averaged:
+        """The inference of its one response that is averaged over θ."""
+        assert self._single is not None
+        problem, y, own_rows = self._single
+        # Padding would multiply the work at every node. It pays only where each response has its own shape.
+        space = problem.space if own_rows else problem.batch_space
+        if self.estimates.rotated.any() or not same_axes(self.system.axes, space.system):
+            space = space.along(self.system)
+        return Averaged(space, y, self.anchor.ravel())
+
+    @cached_property
+    def _sandwich(self) -> Sandwich:
+        assert self._single is not None
+        return Sandwich(self.system, self._single.y, self.estimates.theta.ravel(), self.estimates.b.ravel())
+
+    def _by_itself(self, method: Method) -> Averaged | Sandwich:
+        return self.averaged if method.averaged else self._sandwich
+
+    def _with_axis(self, result: Result) -> Result:
+        """A result for the one response, with the leading axis that the estimates have."""
+        return result if self.anchor.ndim == 1 else take(jax.tree.map(np.asarray, result), None)
+
+    @cached_property
     def _bias(self) -> np.ndarray | None:
         if self.system.layout.linear:
             return None
@@ -118,6 +156,8 @@ class Estimator:
 
     def only(self, j: int, method: Method) -> Estimator:
         """The estimator of functions of b for the response j, with its axis. It reuses the work of all."""
+        if method.singly:
+            return self
         one, single = copy.copy(self), slice(j, j + 1)
         one.estimates, one.anchor = take(self.estimates, single), self.anchor[single]
         one._fixed_parts = {
@@ -135,6 +175,7 @@ class Estimator:
 
     def each(self, functions: Functions, method: Method) -> MseParts:
         """The parts of each function's MSE, (..., q)."""
+        assert not method.singly
         if functions.L is None and not self.system.has_wide_X:
             return combine(self._of_fixed(method), functions.in_engine(self.system), diagonal=True)
         if (differences := functions.differences) is not None:
@@ -145,6 +186,7 @@ class Estimator:
 
     def together(self, matrix: np.ndarray, random: bool, method: Method) -> MseParts:
         """The parts of the MSE matrix (..., q, q) of functions that are in the engine's coordinates."""
+        assert not method.singly
         if not random and not solves_for_each(self.system, len(matrix)):
             return combine(self._of_fixed(method), matrix, diagonal=False)
         matrix = (
@@ -158,6 +200,8 @@ class Estimator:
 
     def mse(self, functions: Functions, method: Method) -> np.ndarray:
         """The method's MSE matrix, (..., q, q)."""
+        if method.singly:
+            return self._with_axis(self._by_itself(method).mse(functions))
         parts = self.together(functions.dense_in_engine(self.system), functions.L is not None, method)
         M = method.mse(parts, self.bias(method), 2)
         return (M + np.swapaxes(M, -1, -2)) / 2
@@ -172,12 +216,18 @@ class Estimator:
     ) -> dict[str, np.ndarray]:
         """The columns of a table. `extra` is a variance, independent of the data, to add to each MSE."""
         check_level(level)
+        if method.singly:
+            assert extra is None
+            return self._with_axis(
+                self._by_itself(method).table(functions, level, 0.0 if offset is None else offset)
+            )
         parts, random = self.each(functions, method), functions.random
         if extra is not None:
             parts = jax.tree.map(np.add, parts, extra)
             random = random | extra.slopes.any(axis=-2)
         estimate = self.value(functions) + (0 if offset is None else offset)
         columns = wald.table(estimate, parts, self.bias(method), method, level, random)
+        wald.warn_of_few_df(method, columns["df"][functions.random & (columns["se"] > 0)])
         if np.any(functions.random & (columns["se"] == 0)):
             warn(
                 "A variance is estimated as 0 and taken as known, so some intervals have no width. "
@@ -192,6 +242,9 @@ class Estimator:
         """
         random = functions.L is not None
         span = wald.Span.of(functions.jointly_in_engine(self.system))
+        if method.robust:
+            check_fixed(functions)
+            return span, self._with_axis(self._sandwich.law(span.basis[:, -self.system.layout.p :]))
         parts = self.together(span.basis, random, method)
         law = wald.joint(parts, self.bias(method), method, span.mixing, random)
         if law.singular.ndim == 0 and law.singular:
@@ -203,10 +256,22 @@ class Estimator:
 
     def test(self, functions: Functions, value: ArrayLike, method: Method) -> wald.Test:
         """The test that the functions equal `value`."""
+        if method.averaged:
+            span = self.averaged.span(functions)
+            F, scale, df, p = self._with_axis(self.averaged.test(span.basis, span.reduce(value)))
+            return wald.Test(F, scale, len(span.basis), df, p, method.name)
         span, law = self.law(functions, method)
         return wald.test(self.value(functions) @ span.unmixing.T - span.reduce(value), law, method)
 
     def region(self, functions: Functions, method: Method, level: float) -> Region:
         """The values that the test of a single fit does not reject."""
-        names, (span, law) = tuple(map(str, functions.names)), self.law(functions, method)
-        return Region(names, self.value(functions), check_level(level), method.name, span, law)
+        level = check_level(level)
+        if method.averaged:
+            span = self.averaged.span(functions)
+            reduced, law = self.averaged.law(span.basis, level)
+            center = span.mixing @ reduced
+        else:
+            center, (span, law) = self.value(functions), self.law(functions, method)
+            if functions.L is not None:
+                wald.warn_of_few_df(method, law.df)
+        return Region(tuple(map(str, functions.names)), center, level, method.name, span, law)

@@ -14,7 +14,7 @@ from henderson.estimation import diagnoses, pipeline
 from henderson.estimation.estimates import Estimates
 from henderson.estimation.problem import LIKELIHOODS, Problem
 from henderson.inference import methods
-from henderson.inference.estimator import Estimator
+from henderson.inference.estimator import Estimator, Single
 from henderson.inference.functions import Functions, coefficients_of
 from henderson.inference.methods import Method
 from henderson.inference.predict import own_rows
@@ -125,7 +125,12 @@ class Fitted:
         """The estimator of any function of b and u."""
         self.check_solution()
         return Estimator(
-            self.system, self.estimates, self._definite_root, lambda: self.system.response, Alone()
+            self.system,
+            self.estimates,
+            self._definite_root,
+            lambda: self.system.response,
+            Alone(),
+            single=Single(self.problem, self.design.y),
         )
 
     def method(self, ddf: str | None) -> Method:

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from jax import Array
-from scipy import sparse
 
 from henderson.cov.base import Structure
 from henderson.design import Design
@@ -17,6 +16,7 @@ from henderson.formula.coding import CodedDesign
 from henderson.inference import wald
 from henderson.inference.estimator import Estimator
 from henderson.inference.functions import Functions
+from henderson.inference.integrated.at_nodes import at_nodes
 from henderson.inference.methods import Method
 from henderson.mme import (
     Data,
@@ -49,10 +49,7 @@ class Kriging(NamedTuple):
 
     def runs(self) -> Iterator[tuple[int, Targets]]:
         """The targets as `mme.krige` takes them at any θ, in runs, each with the number that are real."""
-        names, K, L = self.functions.names, self.functions.K, self.functions.L
-        if L is None:
-            L = sparse.csr_array((len(K), self.system.to_effects.shape[0] - K.shape[1]))
-        return kriging_runs(self.system, Functions(names, K, L).in_engine(self.system), self.unobserved)
+        return kriging_runs(self.system, self.functions.on_solution(self.system), self.unobserved)
 
 
 class _Wanted(NamedTuple):
@@ -104,7 +101,35 @@ def kriged_table(
     if extra is not None:
         parts = jax.tree.map(np.add, parts, extra)
     estimate = estimate if offset is None else estimate + offset
-    return wald.table(estimate, parts, estimator.bias(method), method, level, random=True)
+    columns = wald.table(estimate, parts, estimator.bias(method), method, level, random=True)
+    wald.warn_of_few_df(method, columns["df"][columns["se"] > 0])
+    return columns
+
+
+def _at_node(layout: Layout, data: Data, response: Response, targets: Targets, theta: Array) -> Kriged:
+    return krige(layout, data, response, theta, targets)
+
+
+def kriged_moments(
+    estimator: Estimator, kriging: Kriging, theta: np.ndarray, rows: slice
+) -> tuple[np.ndarray, np.ndarray]:
+    """The predictions of some targets and their MSEs, each (N, rows), at N values of the engine's θ."""
+    system, runs = kriging.system, []
+    for new in kriging.unobserved:
+        _require_pairwise(system.design, new.part, estimator.estimates.theta)
+    functions = kriging.functions.rows(rows)
+    marked = np.zeros(kriging.functions.size, bool)
+    marked[rows] = True
+    for count, targets in Kriging(system, functions, [new.rows(marked) for new in kriging.unobserved]).runs():
+        size = system.evaluation_size + sum(leaf.size for leaf in jax.tree.leaves(targets))
+        found = at_nodes(
+            _at_node, system.layout, system.data, system.response, targets, nodes=theta, size=size
+        )
+        runs.append(
+            np.stack([found.value, np.where(found.mse < ROUNDING * found.size, 0, found.mse)])[..., :count]
+        )
+    values, variances = np.concatenate(runs, axis=-1)
+    return values, variances
 
 
 @program

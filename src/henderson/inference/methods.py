@@ -19,7 +19,9 @@ from henderson.mme import MseParts
 class Method(NamedTuple):
     """The MSE is M + `kackar_harville` · Ṁ_δ, less ½ dM[S] if `curved`, with the bias of θ̂ if `unbiased`.
 
-    The `rule` measures the derivatives of M against M itself, or against that MSE if `adjusted_df`.
+    The `rule` measures the derivatives of M against M itself, or against that MSE if `adjusted_df`. One that
+    is `averaged` over θ or `robust` has no such parts: see `integrated` and `sandwich`. A user is `advised`
+    of another method where it gives a random effect too few df.
     """
 
     name: str
@@ -29,6 +31,14 @@ class Method(NamedTuple):
     curved: bool = False
     unbiased: bool = False
     adjusted_df: bool = False
+    averaged: bool = False
+    robust: bool = False
+    advised: bool = False
+
+    @property
+    def singly(self) -> bool:
+        """Whether it takes one response at a time, with its values."""
+        return self.averaged or self.robust
 
     @property
     def plain(self) -> bool:
@@ -51,11 +61,13 @@ METHODS = {
         Method("asymptotic", df.NORMAL),
         Method("satterthwaite", df.FAI_CORNELIUS),
         Method("prasad-rao", df.NORMAL, 2),
-        Method("kenward-roger", df.KENWARD_ROGER, 2, needs_reml=True),
+        Method("kenward-roger", df.KENWARD_ROGER, 2, needs_reml=True, advised=True),
         Method("kenward-roger-adjusted-df", df.KENWARD_ROGER, 2, needs_reml=True, adjusted_df=True),
         Method("kenward-roger-moments", df.MOMENTS, 2, needs_reml=True),
         Method("kenward-roger-1997", df.KENWARD_ROGER, 2, needs_reml=True, curved=True),
         Method("kenward-roger-2009", df.KENWARD_ROGER, 2, needs_reml=True, curved=True, unbiased=True),
+        Method("integrated", df.NORMAL, averaged=True),
+        Method("cr2", df.NORMAL, robust=True),
     )
 }
 

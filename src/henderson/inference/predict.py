@@ -12,18 +12,21 @@ import pandas as pd
 from jax import Array
 from scipy import sparse
 
+from henderson.checks import check_level
 from henderson.cov.base import Structure
 from henderson.design import Design, Residual, chosen_terms
 from henderson.design.covariance import ResidualCovariance
 from henderson.errors import InputError
 from henderson.formula.coding import CodedDesign, NewRows, ResidualRows
 from henderson.formula.error_blocks import correlated_errors
+from henderson.inference import sandwich
 from henderson.inference.estimator import Estimator
 from henderson.inference.functions import Functions, check_estimable
-from henderson.inference.kriged import Kriging, kriged_table
+from henderson.inference.integrated.at_nodes import at_nodes
+from henderson.inference.kriged import Kriging, kriged_moments, kriged_table
 from henderson.inference.methods import Method
 from henderson.inference.wald import COLUMNS
-from henderson.mme import MseParts, Unobserved
+from henderson.mme import Layout, MseParts, System, Unobserved
 from henderson.runtime.compiled import program
 
 
@@ -65,48 +68,86 @@ def _covariance_parts(structure: Structure, theta: Array, root: Array, positions
     return MseParts(value, slopes, jnp.zeros_like(value), jnp.sum(seconds, axis=0))
 
 
-def _prior(estimator: Estimator, part: int, method: Method, positions: np.ndarray, z: np.ndarray) -> MseParts:
-    """The parts of z'Gz for the rows of z, (m, t), G being a part's structure at their positions."""
-    system = estimator.system
-    own = system.layout.slices[part]
-    root = np.zeros((len(estimator.anchor), 1)) if method.plain else estimator.root
-    if part < len(system.bases) and system.bases[part].to_theta is not None:
-        z = z @ system.bases[part].basis
-    positions = positions[:1] if (positions == positions[0]).all() else positions
-    places, place = np.unique(positions, axis=0, return_inverse=True)
-    parts = _covariance_parts(system.layout.parts[part], estimator.anchor[own], root[own], places)
-    return MseParts(
-        *(np.sum(z[:, :, None] * each[..., place, :, :] * z[:, None], axis=(-2, -1)) for each in parts)
-    )
+class _Prior(NamedTuple):
+    """Some `rows` have the variance z'Gz, for z (m, t) and a `part`'s structure G at `places[place]`."""
+
+    part: int
+    rows: np.ndarray
+    z: np.ndarray
+    places: np.ndarray
+    place: np.ndarray
+
+    @classmethod
+    def of(cls, system: System, part: int, rows: np.ndarray, positions: np.ndarray, z: np.ndarray) -> _Prior:
+        """In the engine's axes."""
+        if part < len(system.bases) and system.bases[part].to_theta is not None:
+            z = z @ system.bases[part].basis
+        positions = positions[:1] if (positions == positions[0]).all() else positions
+        return cls(part, rows, z, *np.unique(positions, axis=0, return_inverse=True))
+
+    def form(self, G: np.ndarray) -> np.ndarray:
+        """(..., m), from matrices (..., places, t, t)."""
+        return np.einsum("mi,...mij,mj->...m", self.z, G[..., self.place.ravel(), :, :], self.z)
 
 
-def _independent(
-    estimator: Estimator, rows: NewRows, errors: ResidualRows | None, method: Method
-) -> MseParts:
+class _Independent(NamedTuple):
     """The variance of what the data hold nothing of: the effects of new levels, and a new error.
 
-    Of an error that is kriged, that is the known variance alone.
+    It is that of some `priors`, and what is `known`, (m,). Of an error that is kriged, it is that alone.
     """
-    system, m = estimator.system, rows.X.shape[0]
-    k = 1 if method.plain else max(len(estimator.anchor), 1)
-    total = MseParts(np.zeros(m), np.zeros((k, m)), np.zeros(m), np.zeros(m))
-    for new in rows.new_levels:
-        for sums, each in zip(
-            total, _prior(estimator, new.term, method, new.positions, new.values), strict=True
-        ):
-            sums[..., new.rows] += each
-    if errors is None:
+
+    priors: list[_Prior]
+    known: np.ndarray
+
+    @classmethod
+    def of(cls, system: System, rows: NewRows, errors: ResidualRows | None) -> _Independent:
+        """For the complete rows."""
+        m = rows.X.shape[0]
+        priors = [_Prior.of(system, new.term, new.rows, new.positions, new.values) for new in rows.new_levels]
+        if errors is None:
+            return cls(priors, np.zeros(m))
+        given = (errors.positions, errors.weights, errors.known)
+        positions, weights, known = (None if each is None else each[rows.complete] for each in given)
+        R = ResidualCovariance.of(
+            Residual(system.layout.residual, positions=positions, weights=weights, known=known), m
+        )
+        if R.structure is not None and errors.block is None:
+            priors.append(
+                _Prior.of(system, len(system.bases), np.arange(m), R.positions[:, None], R.scale[:, None])
+            )
+        return cls(priors, R.known)
+
+    def parts(self, estimator: Estimator, method: Method) -> MseParts:
+        """At θ̂."""
+        layout, m = estimator.system.layout, len(self.known)
+        root = np.zeros((len(estimator.anchor), 1)) if method.plain else estimator.root
+        total = MseParts(self.known.copy(), np.zeros((max(root.shape[1], 1), m)), np.zeros(m), np.zeros(m))
+        for prior in self.priors:
+            own = layout.slices[prior.part]
+            parts = _covariance_parts(
+                layout.parts[prior.part], estimator.anchor[own], root[own], prior.places
+            )
+            for sums, each in zip(total, parts, strict=True):
+                sums[..., prior.rows] += prior.form(each)
         return total
-    given = (errors.positions, errors.weights, errors.known)
-    positions, weights, known = (None if each is None else each[rows.complete] for each in given)
-    R = ResidualCovariance.of(
-        Residual(system.layout.residual, positions=positions, weights=weights, known=known), m
-    )
-    total.M[:] += R.known
-    if R.structure is None or errors.block is not None:
+
+    def at(self, layout: Layout, theta: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """(N, rows), at N values of the engine's θ, for the rows with these numbers."""
+        total = np.tile(self.known[rows], (len(theta), 1))
+        for prior in self.priors:
+            _, asked, own = np.intersect1d(rows, prior.rows, return_indices=True)
+            if len(own):
+                used, place = np.unique(
+                    np.broadcast_to(prior.place.ravel(), len(prior.z))[own], return_inverse=True
+                )
+                places, nodes = prior.places[used], theta[:, layout.slices[prior.part]]
+                G = at_nodes(_blocks, layout.parts[prior.part], places, nodes=nodes, size=places.size)
+                total[:, asked] += prior._replace(z=prior.z[own], place=place).form(G)
         return total
-    structured = _prior(estimator, len(system.bases), method, R.positions[:, None], R.scale[:, None])
-    return jax.tree.map(np.add, total, structured)
+
+
+def _blocks(structure: Structure, positions: Array, theta: Array) -> Array:
+    return structure.blocks(theta, positions)
 
 
 def _at_new_places(design: Design, rows: NewRows) -> list[Unobserved]:
@@ -175,20 +216,50 @@ def _of_complete_rows(
     if errors is not None and errors.block is not None:
         unobserved.append(_correlated_error(system.design, rows, errors, forecast.observation))
         kriged, plain = errors.complete[rows.complete], np.zeros_like(plain)
-    extra = _independent(estimator, rows, errors, method) if errors or rows.new_levels else None
-
-    def added(some: np.ndarray) -> tuple[MseParts | None, np.ndarray | None]:
-        return jax.tree.map(lambda each: each[..., some], (extra, rows.offset))
-
+    independent = _Independent.of(system, rows, errors) if errors or rows.new_levels else None
+    if method.robust and (independent is not None or kriged.any()):
+        raise sandwich.refusal("a new observation, level or place")
+    extra = None if independent is None or method.averaged else independent.parts(estimator, method)
     table = np.full((rows.X.shape[0], len(COLUMNS)), np.nan)
-    if plain.any():
-        columns = estimator.table(_some(functions, plain), method, level, *added(plain))
-        table[plain] = np.column_stack([columns[name] for name in COLUMNS])
-    if kriged.any():
-        kriging = Kriging(system, _some(functions, kriged), [new.rows(kriged) for new in unobserved])
-        columns = kriged_table(estimator, kriging, method, level, *added(kriged))
-        table[kriged] = np.column_stack([columns[name] for name in COLUMNS])
+    for marked in (each for each in (plain, kriged) if each.any()):
+        some, offset = _some(functions, marked), None if rows.offset is None else rows.offset[marked]
+        kriging = (
+            Kriging(system, some, [new.rows(marked) for new in unobserved]) if marked is kriged else None
+        )
+        added = jax.tree.map(lambda each, marked=marked: each[..., marked], extra)
+        if method.averaged:
+            columns = _averaged(
+                estimator, kriging or some, independent, np.flatnonzero(marked), level, offset
+            )
+        elif kriging is None:
+            columns = estimator.table(some, method, level, added, offset)
+        else:
+            columns = kriged_table(estimator, kriging, method, level, added, offset)
+        table[marked] = np.column_stack([columns[name] for name in COLUMNS])
     return table
+
+
+def _averaged(
+    estimator: Estimator,
+    targets: Functions | Kriging,
+    independent: _Independent | None,
+    rows: np.ndarray,
+    level: float,
+    offset: np.ndarray | None,
+) -> dict[str, np.ndarray]:
+    """The table of the `rows` with these numbers. What is `independent` has its own variance at each θ."""
+
+    def moments(theta: np.ndarray, run: slice) -> tuple[np.ndarray, np.ndarray]:
+        if isinstance(targets, Kriging):
+            means, variances = kriged_moments(estimator, targets, theta, run)
+        else:
+            means, variances = estimator.averaged.moments(targets, theta, run)
+        if independent is None:
+            return means, variances
+        return means, variances + independent.at(estimator.system.layout, theta, rows[run])
+
+    levels = np.full(len(rows), check_level(level))
+    return estimator.averaged.table_of(moments, levels, np.zeros(len(rows)) if offset is None else offset)
 
 
 def _some(functions: Functions, marked: np.ndarray) -> Functions:

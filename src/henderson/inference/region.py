@@ -22,7 +22,7 @@ class Region:
 
     Attributes:
         names: Those of the functions.
-        center: Their estimates, (q,).
+        center: Their estimates, (q,). For one function under "integrated", the middle of its interval.
         level: The probability with which it covers their values.
         ddf: The name of the small-sample method.
     """
@@ -125,6 +125,5 @@ def region_of(
     den_df: float,
 ) -> Region:
     """The region of functions that are `mixing` times independent ones, which have the `mse`."""
-    q = len(mse)
-    law = Joint(mse, np.array(scale), np.array(den_df), singular=np.array(False), N=np.zeros((0, q, q)))
-    return Region(names, center, level, ddf, Span(np.eye(q), mixing, unmixing), law)
+    span = Span(np.eye(len(mse)), mixing, unmixing)
+    return Region(names, center, level, ddf, span, Joint.given(mse, scale, den_df))

@@ -29,6 +29,8 @@ MOST_F_DF, MOST_T_DF = 1e10, 1e15
 DEPENDENT = 1e-11
 # Their values may then contradict each other by this share, which is what rounding to 8 digits does.
 CONSISTENT = 1e-8
+# Below 2 df the t quantile soars, from 4.3 to 12.7 at 1. A balanced design can have just 2, less rounding.
+FEW_DF = 2 - 1e-6
 
 
 @dataclass(frozen=True)
@@ -73,6 +75,11 @@ class Joint(NamedTuple):
     singular: np.ndarray
     N: np.ndarray
 
+    @classmethod
+    def given(cls, mse: np.ndarray, scale: np.ndarray | float, df: np.ndarray | float) -> Joint:
+        """For one response, with a κ and a ν that come from no rule."""
+        return cls(mse, np.asarray(scale), np.asarray(df), np.array(False), np.zeros((0, *mse.shape)))
+
 
 def f_survival(F: np.ndarray, q: int, df: np.ndarray) -> np.ndarray:
     """P(F_{q,ν} > F), for ν = ∞ too."""
@@ -84,6 +91,15 @@ def f_quantile(level: float, q: int, df: np.ndarray) -> np.ndarray:
     return np.where(
         df > MOST_F_DF, special.chdtri(q, 1 - level) / q, special.fdtri(q, np.minimum(df, MOST_F_DF), level)
     )
+
+
+def warn_of_few_df(method: Method, df: np.ndarray) -> None:
+    """For the `df` of functions that involve random effects."""
+    if method.advised and np.any(df < FEW_DF):
+        warn(
+            "Some random effects have fewer than 2 df, as near a variance of 0, and their intervals are "
+            'far too long. ddf="integrated" gives short ones.'
+        )
 
 
 def _warn_of_fallback(method: Method, fallback: np.ndarray) -> None:
@@ -119,7 +135,14 @@ def table(
     N = slopes / np.maximum(M, np.maximum(VANISHING * noise, TINY))[..., None]
     scale, df, fallback = method.rule.law(N[..., None, None], random)
     _warn_of_fallback(method, fallback)
-    se = np.sqrt(np.where(negative, np.nan, mse))
+    return columns(estimate, np.sqrt(np.where(negative, np.nan, mse)), df, level, scale)
+
+
+@np.errstate(divide="ignore", invalid="ignore")
+def columns(
+    estimate: np.ndarray, se: np.ndarray, df: np.ndarray, level: float, scale: np.ndarray | float = 1.0
+) -> dict[str, np.ndarray]:
+    """The `COLUMNS` of estimates whose error times √`scale` / `se` follows a t law."""
     t = np.where((estimate == 0) & (se == 0), 0, estimate * np.sqrt(scale) / se)
     half = -special.stdtrit(np.minimum(df, MOST_T_DF), (1 - level) / 2) * se / np.sqrt(scale)
     p = 2 * special.stdtr(np.minimum(df, MOST_T_DF), -np.abs(t))

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from henderson.checks import check_level
-from henderson.errors import HendersonWarning, collected, warn
+from henderson.errors import HendersonWarning, NotEstimableError, collected, warn
 from henderson.estimation import diagnoses
 from henderson.inference import batches, wald
 from henderson.inference.estimator import Estimator
@@ -53,20 +53,33 @@ class Answers(NamedTuple):
     remarks: list[tuple[str, type[HendersonWarning]]]
 
 
+def _fill(arrays: list[np.ndarray], members: np.ndarray, estimator: Estimator, asked: Asked) -> None:
+    """Put in the answers of the responses that share an estimator."""
+    inquiry, own_subjects = asked.inquiry, asked.own_subjects
+    for array, answer in zip(arrays, inquiry.ask(estimator, inquiry.subject), strict=False):
+        array[members] = answer
+    for i, j in enumerate(members.tolist() if own_subjects else ()):
+        if j in own_subjects:
+            answers = inquiry.ask(estimator.only(i, inquiry.method), own_subjects[j])
+            for array, answer in zip(arrays, answers, strict=True):
+                array[j] = answer[0]
+
+
 def _answer(job: Job, raw: Raw | None, asked: Asked) -> Answers:
-    inquiry, fitted, usable, own_subjects = asked
-    problem, estimates = job.problem, fitted.estimates
+    inquiry, fitted, usable, _ = asked
+    problem, estimates, singly = job.problem, fitted.estimates, inquiry.method.singly
     sample = batches.without_values(problem, estimates) if raw is None else job.unchanged(raw, fitted)
     arrays = [np.full((len(usable), *shape), np.nan) for shape in inquiry.shapes]
     with collected() as remarks:
-        for members, estimator in batches.estimators(problem, estimates, sample, usable, job.runner):
-            for array, answer in zip(arrays, inquiry.ask(estimator, inquiry.subject), strict=False):
-                array[members] = answer
-            for i, j in enumerate(members.tolist() if own_subjects else ()):
-                if j in own_subjects:
-                    answers = inquiry.ask(estimator.only(i, inquiry.method), own_subjects[j])
-                    for array, answer in zip(arrays, answers, strict=True):
-                        array[j] = answer[0]
+        for members, estimator in batches.estimators(problem, estimates, sample, usable, job.runner, singly):
+            try:
+                _fill(arrays, members, estimator, asked)
+            except NotEstimableError as error:
+                if not singly:
+                    raise
+                warn(f"Some responses get NaN. {error}")
+                for array in arrays:
+                    array[members] = np.nan
     return Answers(arrays, remarks)
 
 
@@ -85,7 +98,8 @@ def infer(run: Run, inquiry: Inquiry, own_subject: Callable[[int], object] | Non
         for i in range(0, len(usable), most)
         if usable[i : i + most].any()
     ]
-    reads = inquiry.random or responses.weights is not None or responses.covariates is not None
+    own_data = responses.weights is not None or responses.covariates is not None
+    reads = inquiry.random or inquiry.method.singly or own_data
 
     def task(span: slice) -> tuple[Raw | None, Asked]:
         own = {}

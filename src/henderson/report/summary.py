@@ -26,10 +26,14 @@ def _heading(fit: Fitted, method: Method) -> Section:
         "known variances": design.residual.known,
     }
     criterion = {"reml": "REML criterion", "ml": "deviance"}.get(fit.problem.method)
+    inference = f"{method.name} df, {fit.problem.information} information"
+    if method.singly:
+        how = "averaged over the covariance parameters" if method.averaged else "cluster-robust"
+        inference = f"{method.name}, {how}"
     rows = {
         "Formula": design.title,
         "With": ", ".join(name for name, values in given.items() if values is not None),
-        "Inference": f"{method.name} df, {fit.problem.information} information" if fit.admissible else "",
+        "Inference": inference if fit.admissible else "",
         "Rows": f"{len(design.y):,}{dropped}",
         "Groups": groups(design),
         "Likelihood": f"log-likelihood {fit.loglik:.2f}, {criterion} {-2 * fit.loglik:.2f}"

@@ -118,13 +118,15 @@ class RowCovariance:
         """What each term adds to the diagonal, (n,)."""
         return [term.variances() for term in self._terms]
 
-    def blocks(self, advice: str = "") -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def blocks(
+        self, advice: str = "", within: np.ndarray | None = None
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Some blocks of one size at a time: their rows (B, t), and their matrices (B, t, t).
 
         Rows come by the blocks of R, in the order of its visits or places, and otherwise as in the data.
-        `advice` ends the refusal of a block that is too large.
+        `advice` ends the refusal of a block that is too large. Rows with one `within` stay together.
         """
-        block = linked_rows(sum((term.links() for term in self._terms), abs(self.R)))
+        block = linked_rows(sum((term.links() for term in self._terms), abs(self.R)), within)
         largest = np.bincount(block).max()
         limits.check("The number of rows that are correlated", largest, limits.BLOCK_SIZE, advice)
         for every in rows_by_size(block, np.lexsort((*self._keys, self._errors.block, block))):

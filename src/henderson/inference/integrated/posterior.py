@@ -1,0 +1,131 @@
+"""Weighted values of θ that stand for all of them, at each stage of refinement."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from henderson.errors import NotEstimableError
+from henderson.estimation.space import Space
+from henderson.inference.integrated import cubature
+from henderson.inference.integrated.cubature import Ellipsoid, Placed
+from henderson.inference.integrated.weights import Weights
+from henderson.mme import Response
+
+MOST_ROUNDS = 16
+# The nodes suit the weights once a round changes the ellipsoid by less than this Kullback–Leibler
+# divergence for each dimension.
+SETTLED = 0.1
+# A round's weights are flattened until they amount to so many nodes for each dimension. The last ellipsoid
+# counts for one node a dimension.
+NODES_NEEDED = 3
+# Weights with a finite integral fall at least as exp(−|z|/2), and keep about 0.1% beyond this distance from
+# their mode, a factor of a million in a variance. Ten times that share marks those that do not fall.
+FAR, FAR_SHARE = 14.0, 0.01
+# Nodes with less than this share of the weight are dropped.
+NEGLIGIBLE = 1e-11
+
+
+class Nodes(NamedTuple):
+    """N values of the engine's `theta` (N, k), with `weights` (N,) that sum to 1, and `Placed.checks`."""
+
+    theta: np.ndarray
+    weights: np.ndarray
+    checks: np.ndarray
+
+
+class Evaluated(NamedTuple):
+    """`placed` nodes with the log of the `density` at each, and the engine's `theta` there."""
+
+    placed: Placed
+    density: np.ndarray
+    theta: np.ndarray
+
+    def weights(self, power: float = 1.0) -> np.ndarray:
+        """(N,), with a sum of 1; flattened by a `power` below 1."""
+        logarithm = power * (self.density + self.placed.volume)
+        weights = np.exp(logarithm - logarithm.max())
+        return weights / weights.sum()
+
+
+def _refuse(cause: str) -> NotEstimableError:
+    return NotEstimableError(
+        f'The weights of ddf="integrated" have no finite integral: {cause}. Simplify the model, bound or '
+        'hold the parameter, or take ddf="kenward-roger".'
+    )
+
+
+def _moved(ellipsoid: Ellipsoid, evaluated: Evaluated) -> tuple[Ellipsoid, bool]:
+    """The ellipsoid of the weighted nodes, and whether it is much the same as theirs."""
+    d, z = len(ellipsoid.middle), ellipsoid.standardized(evaluated.placed.z)
+    for power in 0.7 ** np.arange(32):
+        weights = evaluated.weights(power)
+        if (effective := 1 / np.sum(weights**2)) >= NODES_NEEDED * d:
+            break
+    mean = weights @ z
+    covariance = (effective * ((z - mean).T * weights) @ (z - mean) + d * np.eye(d)) / (effective + d)
+    divergence = (np.trace(covariance) + mean @ mean - d - np.linalg.slogdet(covariance)[1]) / 2
+    moved = Ellipsoid(
+        ellipsoid.middle + ellipsoid.axes @ mean, ellipsoid.axes @ np.linalg.cholesky(covariance)
+    )
+    return moved, bool(power == 1 and divergence < SETTLED * d)
+
+
+class Posterior:
+    """That of θ for a `response` in a `space`, with the estimate `theta`. It depends on no function.
+
+    Given a node, a function follows a t law on `df`, with M at the node's θ as the square of its scale.
+    """
+
+    def __init__(self, space: Space, response: Response, theta: np.ndarray) -> None:
+        self._names = np.array(space.system.design.parameter_names)
+        self._found = {0: Nodes(theta[None], np.ones(1), np.zeros((1, 1)))}
+        self.df, self.stages = np.inf, 1
+        if space.held.all():
+            return
+        self._weights = Weights(space, response, theta)
+        self.df = self._weights.df
+        if not self._weights.dimensions:
+            self._found[0] = self._found[0]._replace(theta=self._weights.at(np.zeros((1, 0)))[1])
+            return
+        self._rule = cubature.for_dimension(self._weights.dimensions)
+        self._found, self.stages = {}, self._rule.stages
+        self._adapt()
+        self.nodes(0)
+
+    def _evaluate(self, stage: int) -> Evaluated:
+        placed = self._rule.place(self._ellipsoid, self._weights.mirrors, stage)
+        evaluated = Evaluated(placed, *self._weights.at(placed.z))
+        if not np.isfinite(evaluated.density).any():
+            raise _refuse("they rise towards a θ at which the covariance of y is singular")
+        return evaluated
+
+    def _adapt(self) -> None:
+        self._ellipsoid = Ellipsoid(self._weights.start, np.linalg.cholesky(self._weights.spread))
+        for _ in range(MOST_ROUNDS):
+            evaluated = self._evaluate(self._rule.pilot)
+            moved, settled = _moved(self._ellipsoid, evaluated)
+            if settled and self._rule.pilot == 0:
+                self._found[0] = self._checked(evaluated)
+                return
+            self._ellipsoid = moved
+            if settled:
+                return
+
+    def _checked(self, evaluated: Evaluated) -> Nodes:
+        weights = evaluated.weights()
+        far = weights @ (np.abs(evaluated.placed.z - self._weights.start) > FAR)
+        if far.max() > FAR_SHARE:
+            name = self._names[self._weights.free[int(far.argmax())]]
+            raise _refuse(f"they do not fall off towards an end of the range of {name}")
+        kept = weights > NEGLIGIBLE
+        return Nodes(
+            evaluated.theta[kept], weights[kept] / weights[kept].sum(), evaluated.placed.checks[:, kept]
+        )
+
+    def nodes(self, stage: int) -> Nodes:
+        """Those of a stage below `stages`."""
+        if stage not in self._found:
+            self._found[stage] = self._checked(self._evaluate(stage))
+        return self._found[stage]

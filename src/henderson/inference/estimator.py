@@ -218,9 +218,8 @@ class Estimator:
         check_level(level)
         if method.singly:
             assert extra is None
-            return self._with_axis(
-                self._by_itself(method).table(functions, level, 0.0 if offset is None else offset)
-            )
+            found = self._by_itself(method).table(functions, level, 0.0 if offset is None else offset)
+            return {name: self._with_axis(column) for name, column in found.items()}
         parts, random = self.each(functions, method), functions.random
         if extra is not None:
             parts = jax.tree.map(np.add, parts, extra)

@@ -128,7 +128,7 @@ class _Independent(NamedTuple):
                 layout.parts[prior.part], estimator.anchor[own], root[own], prior.places
             )
             for sums, each in zip(total, parts, strict=True):
-                sums[..., prior.rows] += prior.form(each)
+                sums[..., prior.rows] += prior.form(np.asarray(each))
         return total
 
     def at(self, layout: Layout, theta: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -142,7 +142,7 @@ class _Independent(NamedTuple):
                 )
                 places, nodes = prior.places[used], theta[:, layout.slices[prior.part]]
                 G = at_nodes(_blocks, layout.parts[prior.part], places, nodes=nodes, size=places.size)
-                total[:, asked] += prior._replace(z=prior.z[own], place=place).form(G)
+                total[:, asked] += prior._replace(z=prior.z[own], place=place).form(np.asarray(G))
         return total
 
 

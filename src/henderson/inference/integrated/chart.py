@@ -22,7 +22,7 @@ NEAREST = 1e-300
 RIDGE = 1e-13
 
 
-class Chart(NamedTuple):
+class OpenChart(NamedTuple):
     """x = `origin` + `width` · f(z), each (k,). f is exp where x has `one_bound`, the logistic function where
     it has `two_bounds`, and else sinh. A held x has the width 0.
     """
@@ -33,7 +33,7 @@ class Chart(NamedTuple):
     two_bounds: Numbers
 
     @classmethod
-    def of(cls, lower: np.ndarray, upper: np.ndarray, middle: np.ndarray, size: np.ndarray) -> Chart:
+    def of(cls, lower: np.ndarray, upper: np.ndarray, middle: np.ndarray, size: np.ndarray) -> OpenChart:
         """For a box. A coordinate without bounds is linear within about its `size` of its `middle`."""
         below, above = np.isfinite(lower), np.isfinite(upper)
         origin = np.select([below, above], [lower, upper], middle)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from henderson.inference.integrated.posterior import Nodes
+from henderson.inference.integrated.posterior import WeightedNodes
 from henderson.inference.wald import MOST_F_DF, MOST_T_DF, f_quantile
 
 # SciPy's t law would take most of the time. Linear interpolation in so many cells has 8 digits of it.
@@ -55,7 +55,7 @@ def _t_law(t: np.ndarray, df: float) -> tuple[np.ndarray, np.ndarray]:
 @np.errstate(divide="ignore", invalid="ignore", over="ignore")
 def _solve(
     law: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
-    nodes: Nodes,
+    nodes: WeightedNodes,
     share: np.ndarray,
     each: np.ndarray,
     start: np.ndarray,
@@ -86,7 +86,7 @@ class Mixture:
     of their scale, each (N, q).
     """
 
-    def __init__(self, nodes: Nodes, df: float, means: np.ndarray, squares: np.ndarray) -> None:
+    def __init__(self, nodes: WeightedNodes, df: float, means: np.ndarray, squares: np.ndarray) -> None:
         self._nodes, self._df = nodes, min(df, MOST_T_DF)
         self.mean = nodes.weights @ means
         self._offsets = np.ascontiguousarray((means - self.mean).T)
@@ -144,7 +144,7 @@ class JointMixture:
     shape is taken as the multiple of an F variable that Satterthwaite's two moments give.
     """
 
-    def __init__(self, nodes: Nodes, df: float, means: np.ndarray, M: np.ndarray) -> None:
+    def __init__(self, nodes: WeightedNodes, df: float, means: np.ndarray, M: np.ndarray) -> None:
         self._nodes, self._df = nodes, min(df, MOST_F_DF)
         self.mean = nodes.weights @ means
         offsets = means - self.mean

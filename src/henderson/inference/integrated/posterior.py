@@ -27,7 +27,7 @@ FAR, FAR_SHARE = 14.0, 0.01
 NEGLIGIBLE = 1e-11
 
 
-class Nodes(NamedTuple):
+class WeightedNodes(NamedTuple):
     """N values of the engine's `theta` (N, k), with `weights` (N,) that sum to 1, and `Placed.checks`."""
 
     theta: np.ndarray
@@ -80,7 +80,7 @@ class Posterior:
 
     def __init__(self, space: Space, response: Response, theta: np.ndarray) -> None:
         self._names = np.array(space.system.design.parameter_names)
-        self._found = {0: Nodes(theta[None], np.ones(1), np.zeros((1, 1)))}
+        self._found = {0: WeightedNodes(theta[None], np.ones(1), np.zeros((1, 1)))}
         self.df, self.stages = np.inf, 1
         if space.held.all():
             return
@@ -113,18 +113,18 @@ class Posterior:
             if settled:
                 return
 
-    def _checked(self, evaluated: Evaluated) -> Nodes:
+    def _checked(self, evaluated: Evaluated) -> WeightedNodes:
         weights = evaluated.weights()
         far = weights @ (np.abs(evaluated.placed.z - self._weights.start) > FAR)
         if far.max() > FAR_SHARE:
             name = self._names[self._weights.free[int(far.argmax())]]
             raise _refuse(f"they do not fall off towards an end of the range of {name}")
         kept = weights > NEGLIGIBLE
-        return Nodes(
+        return WeightedNodes(
             evaluated.theta[kept], weights[kept] / weights[kept].sum(), evaluated.placed.checks[:, kept]
         )
 
-    def nodes(self, stage: int) -> Nodes:
+    def nodes(self, stage: int) -> WeightedNodes:
         """Those of a stage below `stages`."""
         if stage not in self._found:
             self._found[stage] = self._checked(self._evaluate(stage))

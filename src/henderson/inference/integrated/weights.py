@@ -13,7 +13,7 @@ from henderson.errors import NotEstimableError, listing
 from henderson.estimation import feasible
 from henderson.estimation.space import Space
 from henderson.inference.integrated.at_nodes import at_nodes
-from henderson.inference.integrated.chart import Chart
+from henderson.inference.integrated.chart import OpenChart
 from henderson.mme import Data, Equations, Layout, Numbers, Response, attach, covariances, typical_variance
 from henderson.runtime.compiled import program
 
@@ -53,7 +53,7 @@ def _weigh(
     integrand: Integrand,
     data: Data,
     response: Response,
-    chart: Chart,
+    chart: OpenChart,
     power: Array,
     df: Array,
     rest: Array,
@@ -118,7 +118,7 @@ class Weights:
         estimate = np.clip(estimate, box.lower, box.upper)
         variance = float(typical_variance(system.data, response))
         middle = np.where(box.power > 0, 0, estimate)
-        self._chart = Chart.of(box.lower, box.upper, middle, box.size * variance**box.power)
+        self._chart = OpenChart.of(box.lower, box.upper, middle, box.size * variance**box.power)
         way = _usual_start(space, variance) - estimate
         ladder = self._chart.place(layout, estimate + LADDER[:, None] * way)
 
@@ -139,7 +139,8 @@ class Weights:
     def _weighed(self, z: np.ndarray) -> Weighed:
         system = self._space.system
         shared = system.data, self._response, self._chart, self._space.search.box.power, self.df, self._rest
-        return at_nodes(_weigh, self._integrand, *shared, nodes=z, size=system.evaluation_size)
+        size = system.evaluation_size * (self.dimensions + 1)
+        return at_nodes(_weigh, self._integrand, *shared, nodes=z, size=size)
 
     @np.errstate(invalid="ignore")
     def _logarithm(self, weighed: Weighed) -> np.ndarray:

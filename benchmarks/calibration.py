@@ -1,6 +1,6 @@
 """Do intervals, regions and tests keep their level? It rewrites the tables of docs/calibration.md.
 
-python benchmarks/calibration.py [--draws 600] [--bootstrap 5000] [--seed 1] [--page docs/calibration.md]
+python benchmarks/calibration.py [--draws 600] [--bootstrap 5000] [--seed 1] [--keep FOLDER]
 
 Each method's limits move with Xb, so they differ from the BLUP at the true θ by a function of the error
 contrasts alone. The error of that BLUP is normal, and independent of those. So each draw gives its
@@ -8,10 +8,12 @@ probability of covering, which varies far less than whether it did.
 """
 
 import argparse
+import itertools
 import re
 import time
 import warnings
 import zlib
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -29,6 +31,8 @@ RATIOS, LEVEL = (0.1, 0.5, 2), 0.95
 DDF = ["integrated", "kenward-roger", "kenward-roger-adjusted-df", "prasad-rao", "satterthwaite"]
 # The errors that are drawn for each region of each draw, and the inner draws of a bootstrap.
 ERRORS, INNER_DRAWS = 200, 199
+# The bootstrap's draws are kept in pieces of so many.
+PIECE = 500
 # The coverage that counts as holding the level.
 ENOUGH = 93
 
@@ -117,17 +121,39 @@ def cell(study, ratio, draws, seed):
             yield row | {"of": kind} | summarize(truth.of_regions(matrix, *region))
 
 
-def bootstrap_size(draws, seed):
-    """The size of the studentized test of the slope, over all draws and by where their fit ends."""
-    study, rows = random_slope(), []
-    truth = Truth(study, 0.5, draws, seed)
-    for number, y in enumerate(truth.Y.T):
-        fit = study.model(y).fit()
+def kept(folder, name, rows):
+    """The frame of `rows()`. With a folder, a run that was cut off goes on where it ended."""
+    path = folder and folder / f"{name}.csv"
+    if path and path.exists():
+        return pd.read_csv(path)
+    start, frame = time.process_time(), pd.DataFrame(rows())
+    print(f"{name}: {time.process_time() - start:.0f} s of CPU", flush=True)
+    if path:
+        folder.mkdir(parents=True, exist_ok=True)
+        frame.to_csv(path, index=False)
+    return frame
+
+
+def bootstrap_limits(study, Y, numbers):
+    """The studentized interval of the slope for some of the responses."""
+    for number in numbers:
+        fit = study.model(Y[:, number]).fit()
         table = fit.bootstrap(INNER_DRAWS, seed=number, progress=False).estimate("t")
-        rows.append([table["lower"].item(), table["upper"].item(), fit.boundary])
-    lower, upper, boundary = np.array(rows).T[:, :, None]
+        yield {"lower": table["lower"].item(), "upper": table["upper"].item(), "boundary": fit.boundary}
+
+
+def bootstrap_size(draws, seed, folder):
+    """The size of the studentized test of the slope, over all draws and by where their fit ends."""
+    study = random_slope()
+    truth, pieces = Truth(study, 0.5, draws, seed), []
+    for first in range(0, draws, PIECE):
+        numbers = range(draws)[first : first + PIECE]
+        name = f"bootstrap {first} of {draws}, seed {seed}"
+        pieces.append(kept(folder, name, partial(bootstrap_limits, study, truth.Y, numbers)))
+    found = pd.concat(pieces)
+    lower, upper, boundary = found[["lower"]].to_numpy(), found[["upper"]].to_numpy(), found.boundary
     size = 100 - 100 * truth.of_intervals(np.eye(1, len(truth.C), 1), lower, upper)[:, 0]
-    parts = {"all": size, "on the boundary": size[boundary[:, 0] == 1], "inside": size[boundary[:, 0] == 0]}
+    parts = {"all": size, "on the boundary": size[boundary], "inside": size[~boundary]}
     return pd.DataFrame(
         {
             "fits": name,
@@ -186,23 +212,23 @@ def main():
     parser.add_argument("--draws", type=int, default=600, help="draws a cell")
     parser.add_argument("--bootstrap", type=int, default=5000, help="draws for the bootstrap; 0 skips it")
     parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--keep", type=Path, help="a folder for finished cells, which are not run again")
     parser.add_argument("--page", type=Path, default=Path(__file__).parents[1] / "docs/calibration.md")
     options = parser.parse_args()
     # Many draws have a zero variance or few df, and what each method makes of that is what is measured.
     warnings.simplefilter("ignore", hd.HendersonWarning)
-    rows = []
-    for study in STUDIES:
-        found = [row for ratio in RATIOS for row in cell(study, ratio, options.draws, options.seed)]
-        print(pd.DataFrame(found).round(2).to_string(), f"{time.process_time():.0f} s of CPU", flush=True)
-        rows += found
-    frames = [overview(pd.DataFrame(rows)), by_design(pd.DataFrame(rows))]
+    draws, seed, cells = options.draws, options.seed, []
+    for study, ratio in itertools.product(STUDIES, RATIOS):
+        name = f"{study.name} at {ratio}, {draws // study.dear} draws, seed {seed}"
+        cells.append(kept(options.keep, name, partial(cell, study, ratio, draws, seed)))
+    results = pd.concat(cells, ignore_index=True)
+    frames = [overview(results), by_design(results)]
     if options.bootstrap:
-        frames.append(bootstrap_size(options.bootstrap, options.seed))
+        frames.append(bootstrap_size(options.bootstrap, seed, options.keep))
     page = options.page.read_text(encoding="utf-8")
     for frame in frames:
         page = rewritten(page, frame)
     options.page.write_text(page, encoding="utf-8")
-    print(f"{time.process_time():.0f} s of CPU")
 
 
 if __name__ == "__main__":

@@ -6,5 +6,6 @@ the mixture. Those weights are the same in any coordinates. An overall scale of 
 turns the normal laws into t laws on n − p df.
 
 `chart` maps the parameter space on ℝᵈ, and `weights` evaluates the weight there. `cubature` places nodes, and
-`posterior` adapts them to the weights. `mixtures` has the laws that result, and `averaged` their tables.
+`posterior` adapts them to the weights. With many parameters, `screening` first thins them out. `mixtures` has
+the laws that result, and `averaged` their tables.
 """

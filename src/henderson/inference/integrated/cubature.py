@@ -38,6 +38,20 @@ class Placed(NamedTuple):
     checks: np.ndarray
 
 
+class Evaluated(NamedTuple):
+    """`placed` nodes with the log of the `density` at each, and the engine's `theta` there."""
+
+    placed: Placed
+    density: np.ndarray
+    theta: np.ndarray
+
+    def weights(self, power: float = 1.0) -> np.ndarray:
+        """(N,), with a sum of 1; flattened by a `power` below 1."""
+        logarithm = power * (self.density + self.placed.volume)
+        weights = np.exp(logarithm - logarithm.max())
+        return weights / weights.sum()
+
+
 class Ellipsoid(NamedTuple):
     """A mean (d,) and the Cholesky factor (d, d) of a covariance."""
 
@@ -50,11 +64,15 @@ class Ellipsoid(NamedTuple):
 
 
 class Cubature(NamedTuple):
-    """`place(ellipsoid, mirrors, stage)` for so many `stages`. The ellipsoid adapts at the `pilot`."""
+    """`place(ellipsoid, mirrors, stage)` for so many `stages`. The ellipsoid adapts at the `pilot`.
+
+    Nodes that are `screened` go through `screening`.
+    """
 
     place: Callable[[Ellipsoid, np.ndarray, int], Placed]
     pilot: int
     stages: int
+    screened: bool = False
 
 
 @lru_cache
@@ -99,4 +117,8 @@ def _sample(ellipsoid: Ellipsoid, mirrors: np.ndarray, stage: int) -> Placed:
 
 def for_dimension(d: int) -> Cubature:
     """The rule for d coordinates."""
-    return Cubature(_grid, pilot=0, stages=4) if d <= MOST_GRID_DIMENSIONS else Cubature(_sample, -2, 6)
+    if d <= MOST_GRID_DIMENSIONS:
+        return Cubature(_grid, pilot=0, stages=4)
+    if d <= FEW_DIMENSIONS:
+        return Cubature(_sample, pilot=-2, stages=6)
+    return Cubature(_sample, pilot=0, stages=6, screened=True)

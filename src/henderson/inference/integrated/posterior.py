@@ -9,7 +9,8 @@ import numpy as np
 from henderson.errors import NotEstimableError
 from henderson.estimation.space import Space
 from henderson.inference.integrated import cubature
-from henderson.inference.integrated.cubature import Ellipsoid, Placed
+from henderson.inference.integrated.cubature import Ellipsoid, Evaluated
+from henderson.inference.integrated.screening import Screen
 from henderson.inference.integrated.weights import Weights
 from henderson.mme import Response
 
@@ -33,20 +34,6 @@ class WeightedNodes(NamedTuple):
     theta: np.ndarray
     weights: np.ndarray
     checks: np.ndarray
-
-
-class Evaluated(NamedTuple):
-    """`placed` nodes with the log of the `density` at each, and the engine's `theta` there."""
-
-    placed: Placed
-    density: np.ndarray
-    theta: np.ndarray
-
-    def weights(self, power: float = 1.0) -> np.ndarray:
-        """(N,), with a sum of 1; flattened by a `power` below 1."""
-        logarithm = power * (self.density + self.placed.volume)
-        weights = np.exp(logarithm - logarithm.max())
-        return weights / weights.sum()
 
 
 def _refuse(cause: str) -> NotEstimableError:
@@ -90,13 +77,17 @@ class Posterior:
             self._found[0] = self._found[0]._replace(theta=self._weights.at(np.zeros((1, 0)))[1])
             return
         self._rule = cubature.for_dimension(self._weights.dimensions)
+        self._screen = Screen(self._weights) if self._rule.screened else None
         self._found, self.stages = {}, self._rule.stages
         self._adapt()
         self.nodes(0)
 
     def _evaluate(self, stage: int) -> Evaluated:
         placed = self._rule.place(self._ellipsoid, self._weights.mirrors, stage)
-        evaluated = Evaluated(placed, *self._weights.at(placed.z))
+        if self._screen is None:
+            evaluated = Evaluated(placed, *self._weights.at(placed.z))
+        else:
+            evaluated = self._screen.evaluate(placed)
         if not np.isfinite(evaluated.density).any():
             raise _refuse("they rise towards a θ at which the covariance of y is singular")
         return evaluated

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -88,6 +88,11 @@ def _weigh(
     return Weighed(likelihood, -hessian / 2, feasible.natural(layout, x))
 
 
+def _likelihood(integrand: Integrand, *arguments: Any) -> Numbers:
+    """That of `_weigh` alone. The compiler drops the rest."""
+    return _weigh(integrand, *arguments).likelihood
+
+
 def _usual_start(space: Space, variance: float) -> np.ndarray:
     """The first start of the search, clear of every bound."""
     lower, upper, _, power, size = space.search.box
@@ -112,7 +117,7 @@ class Weights:
     """
 
     def __init__(self, space: Space, response: Response, theta: np.ndarray) -> None:
-        self._space, self._response = space, response
+        self._space = space
         system, layout, box = space.system, space.plan.layout, space.search.box
         estimate = theta if layout == system.layout else _coordinates(layout, theta)
         estimate = np.clip(estimate, box.lower, box.upper)
@@ -130,6 +135,7 @@ class Weights:
         self.free, self.dimensions = free, len(free)
         self.df = float(len(system.design.y) - layout.p) if len(pivot) else np.inf
         self._rest = ladder[0]
+        self._shared = system.data, response, self._chart, box.power, self.df, self._rest
         if len(pivot):
             x = estimate + LADDER[:, None] * way
             ratio = (x[:1, pivot] / x[:, pivot]) ** (1 / box.power[pivot])
@@ -137,10 +143,14 @@ class Weights:
         self.start, self.spread = self._first_guess(ladder[:, free])
 
     def _weighed(self, z: np.ndarray) -> Weighed:
-        system = self._space.system
-        shared = system.data, self._response, self._chart, self._space.search.box.power, self.df, self._rest
-        size = system.evaluation_size * (self.dimensions + 1)
-        return at_nodes(_weigh, self._integrand, *shared, nodes=z, size=size)
+        size = self._space.system.evaluation_size * (self.dimensions + 1)
+        return at_nodes(_weigh, self._integrand, *self._shared, nodes=z, size=size)
+
+    def likelihood(self, z: np.ndarray) -> np.ndarray:
+        """The log of the weight without √det I, (N,), at the points z (N, d)."""
+        size = self._space.system.evaluation_size
+        found = np.asarray(at_nodes(_likelihood, self._integrand, *self._shared, nodes=z, size=size))
+        return np.where(np.isfinite(found), found, -np.inf)
 
     @np.errstate(invalid="ignore")
     def _logarithm(self, weighed: Weighed) -> np.ndarray:

@@ -12,6 +12,7 @@ from henderson.errors import (
     InputError,
     NotEstimableError,
 )
+from henderson.runtime.collector import resting as _resting
 
 if TYPE_CHECKING:
     from henderson import closed_form, cov, plot
@@ -74,7 +75,8 @@ _HOMES = {
 
 def __getattr__(name: str) -> object:
     if name in _HOMES:
-        globals()[name] = getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+        with _resting():
+            globals()[name] = getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
         return globals()[name]
     if name in __all__:
         return importlib.import_module(f"{__name__}.{name}")

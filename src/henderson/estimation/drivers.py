@@ -23,12 +23,16 @@ from henderson.estimation import newton
 from henderson.estimation.feasible import Box
 from henderson.estimation.newton import Evaluation, Plan, Point, Search, State
 from henderson.estimation.step import Kind
-from henderson.mme import Data, Expansion, Response, attach, pad, typical_variance
+from henderson.mme import Data, Expansion, Response, attach, footprint, pad, typical_variance
+from henderson.runtime import collector
 from henderson.runtime.compiled import own_settings, program
+from henderson.runtime.packed import Packed
 from henderson.runtime.progress import SECONDS_BEFORE_A_BAR, watched
 
 # The parameters and the starts are padded to multiples of these, so that more models are of one kind.
 PARAMETERS, STARTS = 4, 64
+# Up to so many numbers in all directions of θ, optimizing an evaluation saves about a millisecond or less.
+TINY = 8192
 # A parameter of padding is held at 0.
 _HELD = Box(lower=0, upper=0, reach=np.inf, power=0, size=1)
 
@@ -41,22 +45,29 @@ def best_point(plan: Plan, data: Data, response: Response, search: Search) -> Po
     return (_on_device if plan.layout.large else _from_host)(plan, data, response, search)
 
 
-@partial(program, on_device=True)
-def _evaluate(plan: Plan, data: Data, response: Response, box: Box, x: Array) -> tuple[Evaluation, Array]:
+def _evaluate(
+    plan: Plan, data: Data, response: Response, box: Packed[Box], x: Array
+) -> tuple[Packed[Evaluation], Array]:
     """The evaluation at a padded x, and apart from it the solution, whose length only this model has."""
     k, more = plan.layout.count, (0, len(x) - plan.layout.count)
-    variance, box = typical_variance(data, response), Box(*(each[:k] for each in box))
-    at, valid, pole = newton.evaluate(plan, attach(data, response), box, variance, x[:k])
+    variance = typical_variance(data, response)
+    at, valid, pole = newton.evaluate(plan, attach(data, response), box.open(), variance, x[:k])
     matrices = jnp.pad(at.expected, more), jnp.pad(at.observed, more)
     padded = Expansion(at.value, jnp.pad(at.slopes, ((0, 0), more)), *matrices, jnp.zeros(0))
-    return Evaluation(padded, valid, jnp.asarray(pole, bool)), at.solution
+    return Packed.of(Evaluation(padded, valid, pole)), at.solution
 
 
-@partial(program, on_device=True)
-def _decide(kind: Kind, search: Search, variance: Array, state: State, evaluation: Evaluation) -> State:
-    # A weakly typed result would compile the program again when it comes back as an argument.
-    state = newton.decide(kind, search, variance, state, evaluation)
-    return jax.tree.map(lambda part: jnp.asarray(part, part.dtype), state)
+_evaluate_small = program(_evaluate, on_device=True)
+_evaluate_tiny = program(_evaluate, on_device=True, hasty=True)
+
+
+@partial(program, on_device=True, hasty=True)
+def _decide(
+    kind: Kind, given: Packed[tuple[Search, Array]], state: Packed[State], evaluation: Packed[Evaluation]
+) -> tuple[Packed[State], Array, Array]:
+    """The next state, and from it the trial and whether the search is done."""
+    after = newton.decide(kind, *given.open(), state.open(), evaluation.open())
+    return Packed.of(after), after.trial, after.done
 
 
 def _padded(search: Search, count: int) -> Search:
@@ -66,7 +77,6 @@ def _padded(search: Search, count: int) -> Search:
 
 
 def _unpadded(point: Point, k: int, solution: Array) -> Point:
-    point = jax.tree.map(np.asarray, point)
     at = point.expansion
     at = Expansion(at.value, at.slopes[:, :k], at.expected[:k, :k], at.observed[:k, :k], np.asarray(solution))
     return point._replace(x=point.x[:k], expansion=at, margin=point.margin[:k])
@@ -92,24 +102,25 @@ def _compiling(run: Callable[..., object], static: Hashable, *arguments: object)
 
 @own_settings()
 def _from_host(plan: Plan, data: Data, response: Response, search: Search) -> Point:
-    k, variance = plan.layout.count, typical_variance(data, response)
+    k, tiny = plan.layout.count, footprint(data) * plan.layout.count <= TINY
     kind = replace(plan.kind, count=k + -k % PARAMETERS)
-    search = _padded(search, kind.count)
-    state, evaluate = (
-        newton.first_state(search.starts[0], 0),
-        partial(_evaluate, plan, data, response, search.box),
+    evaluate = partial(
+        _evaluate_tiny if tiny else _evaluate_small, plan, data, response, Packed.of(search.box)
     )
-    nothing = Evaluation(state.best.expansion, np.False_, np.False_)
-    with _compiling(_decide, kind, search, variance, state, nothing):
-        evaluation, solution = evaluate(state.trial)
+    search = _padded(search, kind.count)
+    first = newton.first_state(search.starts[0], 0)
+    given, state, x = Packed.of((search, typical_variance(data, response))), Packed.of(first), first.trial
+    nothing = Packed.of(Evaluation(first.best.expansion, False, False))
+    with collector.resting(), _compiling(_decide, kind, given, state, nothing):
+        evaluation, solution = evaluate(x)
     while True:
-        tried, state = state.trial, _decide(kind, search, variance, state, evaluation)
-        if state.done:
+        state, trial, done = _decide(kind, given, state, evaluation)
+        if done:
             break
-        evaluation, solution = evaluate(state.trial)
-    if not np.array_equal(tried, state.best.x):
-        solution = evaluate(state.best.x)[1]
-    return _unpadded(state.best, k, solution)
+        x = trial
+        evaluation, solution = evaluate(x)
+    best = state.open().best
+    return _unpadded(best, k, solution if np.array_equal(x, best.x) else evaluate(best.x)[1])
 
 
 @partial(program, hot=True)

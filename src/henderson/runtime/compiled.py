@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from henderson.runtime import mappings
+from henderson.runtime import collector, mappings
 from henderson.runtime.interpreter import Interpreted
 from henderson.runtime.numpy_rules import NoRule
 from henderson.runtime.store import Store
@@ -28,6 +28,10 @@ _options: dict[str, str | bool] = {
 # For programs on many responses. Threads already share the chunks, so XLA must not split each small loop
 # among them too. And `vectorize` needs its barriers to outlast the fusion of loops.
 BATCH_OPTIONS: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander"}
+
+# For programs whose arrays are tiny. They compile in a third of the time, and their loops take a few times
+# as long.
+HASTY_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 0}
 
 # A function is run in NumPy if its operations take no more than this work each, on average, and so about a
 # thirtieth of the time that compiling them would. With more numbers than this as input, it is not tried.
@@ -86,6 +90,7 @@ def droppable_jit(fn: Callable[..., Any], **options: Any) -> Any:
     return jitted
 
 
+@collector.resting()
 def _in_numpy(jitted: Any, *arguments: Any) -> tuple[Interpreted, Any] | None:
     """The function and the tree of its results, unless it is to be compiled."""
     traced = jitted.trace(*arguments)
@@ -98,7 +103,12 @@ def _in_numpy(jitted: Any, *arguments: Any) -> tuple[Interpreted, Any] | None:
 
 
 def program(
-    fn: Callable[..., Any], *, on_device: bool = False, batch: bool = False, hot: bool = False
+    fn: Callable[..., Any],
+    *,
+    on_device: bool = False,
+    batch: bool = False,
+    hot: bool = False,
+    hasty: bool = False,
 ) -> Callable[..., Any]:
     """`fn`, with its first argument static, run at once under `own_settings`.
 
@@ -107,7 +117,9 @@ def program(
 
     It returns NumPy arrays, unless they are to stay `on_device`. Such a program is always compiled. So is a
     `batch`, which gets the `BATCH_OPTIONS`, and a `hot` one, which has a loop or is called in one.
+    A `hasty` one gets the `HASTY_OPTIONS`.
     """
+    own_options = (BATCH_OPTIONS if batch else {}) | (HASTY_OPTIONS if hasty else {})
     interpreted: dict[Hashable, tuple[Interpreted, Any] | None] = {}
 
     @functools.cache
@@ -133,7 +145,7 @@ def program(
 
     @functools.wraps(fn)
     def run(*arguments: Any) -> Any:
-        options = tuple((_options | BATCH_OPTIONS if batch else _options).items())
+        options = tuple((_options | own_options).items())
         jitted = compiled(options)
         try:
             with own_settings():

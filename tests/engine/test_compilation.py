@@ -37,7 +37,7 @@ def test_a_second_fit_of_the_same_shape_traces_nothing():
         analyse(0, 100, 20)
     with traces() as second:
         analyse(1, 150, 31)
-    assert "_evaluate" in first
+    assert "search_from" in first
     assert second == []
 
 
@@ -45,7 +45,8 @@ def test_200_sizes_share_a_few_programs():
     with traces() as names:
         for groups in range(5, 1005, 5):
             hd.fit("y ~ x + w + o + (1 | g)", frame(groups, 3 * groups + 5, g=groups))
-    assert 1 <= names.count("jit(_evaluate)") <= 3
+    # One each for up to 32, 64, 256 and 1,024 groups.
+    assert 1 <= names.count("jit(search_from)") <= 4
 
 
 @pytest.mark.timeout(200)

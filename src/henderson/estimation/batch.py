@@ -9,7 +9,7 @@ import numpy as np
 from henderson.cov.linear import Identity, Unstructured
 from henderson.estimation import finish, lanes, newton, rotation, uncertainty
 from henderson.estimation.estimates import Estimates, Status
-from henderson.estimation.likelihood import Outcome
+from henderson.estimation.outcome import Outcome
 from henderson.estimation.space import Space
 from henderson.mme import ReducedResponses, Response, System, typical_variance
 from henderson.runtime.devices import Each, Runner, power_of_two, take

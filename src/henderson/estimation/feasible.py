@@ -7,7 +7,7 @@ turn a singular matrix. That is all that Newton's method needs to know of the bo
 
 from __future__ import annotations
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,18 +22,6 @@ FLAT = 1e-10
 FLAT_SHAPE = 1e-200
 # A semi-definite block is definite once its diagonal has grown by this share, and a diagonal of 0 to this.
 ROUNDING, NEXT_TO_NOTHING = 1e-10, 1e-100
-
-
-class Geometry(Protocol):
-    """All that the set depends on, apart from its bounds. A `Layout` is one."""
-
-    @property
-    def count(self) -> int:
-        """k, the number of parameters."""
-
-    @property
-    def cones(self) -> tuple[tuple[int, int], ...]:
-        """(offset, size) of each semi-definite matrix of two rows or more."""
 
 
 class Box(NamedTuple):
@@ -70,18 +58,23 @@ def coordinates(layout: Layout, theta: Array) -> Array:
     return jnp.concatenate([part.coordinates(theta[own]) for part, own in parts])
 
 
-def cones(geometry: Geometry) -> list[tuple[slice, int]]:
+def cones(layout: Layout) -> list[tuple[slice, int]]:
     """The parameters and the size of every cone."""
-    return [(slice(offset, offset + size * (size + 1) // 2), size) for offset, size in geometry.cones]
+    return [
+        (slice(own.start + offset, own.start + offset + size * (size + 1) // 2), size)
+        for part, own in zip(layout.parts, layout.slices, strict=True)
+        for offset, size in part.cones
+        if size > 1
+    ]
 
 
-def symmetric_scale(geometry: Geometry, scale: Array) -> Array:
+def symmetric_scale(layout: Layout, scale: Array) -> Array:
     """`scale` with √(s_ii s_jj) off the diagonal of each cone: dividing by that keeps the cone."""
-    first, second = np.arange(geometry.count), np.arange(geometry.count)
-    for own, size in cones(geometry):
+    first, second = np.arange(layout.count), np.arange(layout.count)
+    for own, size in cones(layout):
         rows, columns = np.tril_indices(size)
         first[own], second[own] = own.start + rows * (rows + 3) // 2, own.start + columns * (columns + 3) // 2
-    return jnp.sqrt(scale[first]) * jnp.sqrt(scale[second]) if cones(geometry) else scale
+    return jnp.sqrt(scale[first]) * jnp.sqrt(scale[second]) if cones(layout) else scale
 
 
 def precision_floor(box: Box, x: Array, variance: Array) -> Array:
@@ -90,12 +83,12 @@ def precision_floor(box: Box, x: Array, variance: Array) -> Array:
     return jnp.where(box.power > 0, FLAT / size**2, FLAT_SHAPE)
 
 
-def standard_errors(geometry: Geometry, precision: Array) -> Array:
+def standard_errors(layout: Layout, precision: Array) -> Array:
     """A scale (k,) in which the information has about a unit diagonal, and a cone the Frobenius norm."""
-    off_diagonal = np.zeros(geometry.count, bool)
-    for own, size in cones(geometry):
+    off_diagonal = np.zeros(layout.count, bool)
+    for own, size in cones(layout):
         off_diagonal[own] = np.not_equal(*np.tril_indices(size))
-    return symmetric_scale(geometry, 1 / jnp.sqrt(precision)) * np.where(off_diagonal, np.sqrt(0.5), 1)
+    return symmetric_scale(layout, 1 / jnp.sqrt(precision)) * np.where(off_diagonal, np.sqrt(0.5), 1)
 
 
 def _spectrum(z: Array, size: int) -> tuple[Array, Array, Array, np.ndarray]:
@@ -112,16 +105,16 @@ def _spectrum(z: Array, size: int) -> tuple[Array, Array, Array, np.ndarray]:
     return values, V, turn, norm
 
 
-def align(geometry: Geometry, slope: Array, axes: Array, floor: Array) -> tuple[Array, Array]:
+def align(layout: Layout, slope: Array, axes: Array, floor: Array) -> tuple[Array, Array]:
     """M and its inverse, such that in M⁻¹x each cone is still one, and has nearly diagonal information.
 
     The information about a matrix is about N ⊗ N, where N is the `slope` of the log-determinants in it.
     A matrix that is large along one oblique direction defeats any scaling of its own entries, so it
     is turned to the eigenvectors of `axes`, which is that slope or one like it.
     """
-    M = inverse = jnp.eye(geometry.count)
-    scale = symmetric_scale(geometry, 1 / jnp.maximum(slope, jnp.sqrt(floor)))
-    for own, size in cones(geometry):
+    M = inverse = jnp.eye(layout.count)
+    scale = symmetric_scale(layout, 1 / jnp.maximum(slope, jnp.sqrt(floor)))
+    for own, size in cones(layout):
         unit = scale[own] * np.where(np.equal(*np.tril_indices(size)), 1, np.sqrt(0.5))
         _, _, turn, norm = _spectrum(axes[own] * unit, size)
         M = M.at[own, own].set(unit[:, None] * turn * norm)
@@ -139,11 +132,11 @@ def _cone(z: Array, size: int) -> Face:
     return Face(point, basis, weights, jnp.full(len(z), values.min()))
 
 
-def project(geometry: Geometry, box: Box, x: Array, scale: Array) -> Face:
+def project(layout: Layout, box: Box, x: Array, scale: Array) -> Face:
     """The nearest feasible point, in the norm of x / scale."""
     margin = jnp.minimum(x - box.lower, box.upper - x) / scale
     face = Face(jnp.clip(x, box.lower, box.upper), jnp.eye(len(x)), 1.0 * (margin > 0), margin)
-    for own, size in cones(geometry):
+    for own, size in cones(layout):
         cone = _cone(x[own] / scale[own], size)
         face = Face(
             face.point.at[own].set(cone.point * scale[own]),

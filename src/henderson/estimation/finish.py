@@ -6,7 +6,8 @@ import numpy as np
 
 from henderson.estimation import uncertainty
 from henderson.estimation.estimates import Estimates, Status
-from henderson.estimation.likelihood import Likelihood, Outcome
+from henderson.estimation.likelihood import Likelihood
+from henderson.estimation.outcome import Outcome
 from henderson.estimation.rotation import variance_ratio
 from henderson.estimation.space import Space
 from henderson.mme import Response

@@ -18,8 +18,9 @@ from jax import Array, lax
 
 from henderson.estimation import feasible, landing, newton
 from henderson.estimation.feasible import Box
-from henderson.estimation.likelihood import Likelihood, Outcome
+from henderson.estimation.likelihood import Likelihood
 from henderson.estimation.newton import Plan
+from henderson.estimation.outcome import Outcome
 from henderson.mme import Data, Equations, Layout, Numbers, Response, attach, covariances
 from henderson.runtime.compiled import program
 

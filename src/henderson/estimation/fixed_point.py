@@ -19,8 +19,9 @@ from jax import Array, lax
 from henderson.cov.linear import Diagonal, Identity, Unstructured
 from henderson.errors import InputError
 from henderson.estimation import landing
-from henderson.estimation.likelihood import Likelihood, Outcome
+from henderson.estimation.likelihood import Likelihood
 from henderson.estimation.newton import Plan
+from henderson.estimation.outcome import Outcome
 from henderson.mme import Data, Equations, Response, attach, covariances
 from henderson.runtime.compiled import program
 

@@ -8,7 +8,8 @@ from jax import Array
 
 from henderson.estimation import feasible
 from henderson.estimation.feasible import Box
-from henderson.estimation.likelihood import Likelihood, Outcome
+from henderson.estimation.likelihood import Likelihood
+from henderson.estimation.outcome import Outcome
 from henderson.mme import Layout
 from henderson.runtime.compiled import program
 

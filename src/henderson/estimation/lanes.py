@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from henderson.estimation import newton
-from henderson.estimation.likelihood import Outcome, conclude
 from henderson.estimation.newton import Plan, Search, State
+from henderson.estimation.outcome import Outcome, conclude
 from henderson.mme import Data, Response, attach, typical_variance, with_moments
 from henderson.runtime.devices import take
 from henderson.runtime.vectorize import vectorize

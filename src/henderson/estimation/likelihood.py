@@ -1,21 +1,18 @@
-"""The likelihood of one response: Newton's method on it, and what the end of a search says about θ."""
+"""The likelihood of one response: its starts, and Newton's method on it."""
 
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cached_property, partial
-from typing import NamedTuple
+from functools import cached_property
 
-import jax
 import numpy as np
 from jax import Array
 
 from henderson.estimation import drivers, feasible
-from henderson.estimation.estimates import Status
-from henderson.estimation.feasible import Box
-from henderson.estimation.newton import Plan, Point, Search, State
+from henderson.estimation.newton import Plan, Search
+from henderson.estimation.outcome import Outcome
 from henderson.estimation.space import Space
-from henderson.mme import Data, Layout, Numbers, Response, attach, expected_information, typical_variance
+from henderson.mme import Data, Response, attach, expected_information, typical_variance
 from henderson.runtime.compiled import program
 from henderson.runtime.devices import Alone, take
 
@@ -24,46 +21,6 @@ from henderson.runtime.devices import Alone, take
 INSET_SHARE, INSET_STANDARD_ERRORS = 3e-5, 1e-2
 
 _coordinates = program(feasible.coordinates)
-
-
-class Outcome(NamedTuple):
-    """The end of a search: the `point` in its coordinates, the engine's `theta` there, and ∂theta/∂x.
-
-    `floor` (k,) is the information that counts as none. Outcomes of many responses have a leading axis.
-    """
-
-    point: Point
-    theta: Numbers
-    jacobian: Numbers
-    floor: Numbers
-
-    @property
-    def loglik(self) -> Numbers:
-        """The log-likelihood at theta."""
-        return -self.point.expansion.value
-
-    @property
-    def converged(self) -> Numbers:
-        """Whether theta is an optimum."""
-        return self.point.status == int(Status.CONVERGED)
-
-    @property
-    def on_bound(self) -> Numbers:
-        """(k,): the coordinates on a bound, and all those of a singular matrix."""
-        return self.point.margin <= 0
-
-
-def _in_theta(layout: Layout, box: Box, variance: Array, x: Array) -> tuple[Array, Array, Array]:
-    to_theta = partial(feasible.natural, layout)
-    return to_theta(x), jax.jacfwd(to_theta)(x), feasible.precision_floor(box, x, variance)
-
-
-_in_theta_on_host = program(_in_theta)
-
-
-def conclude(plan: Plan, box: Box, variance: Array, state: State) -> Outcome:
-    """The outcome of a finished search."""
-    return Outcome(state.best, *_in_theta(plan.layout, box, variance, state.best.x))
 
 
 @program
@@ -146,5 +103,4 @@ class Likelihood:
         return self.space.search._replace(starts=starts, tries=np.int64(1))
 
     def _run(self, plan: Plan, search: Search) -> Outcome:
-        best = drivers.best_point(plan, self.system.data, self.response, search)
-        return Outcome(best, *_in_theta_on_host(plan.layout, search.box, self.variance, best.x))
+        return drivers.run(plan, self.system.data, self.response, search)

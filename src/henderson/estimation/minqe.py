@@ -16,8 +16,9 @@ from henderson.errors import InputError
 from henderson.estimation import admissible, paired
 from henderson.estimation.estimates import Estimates, Status
 from henderson.estimation.finish import record_one
-from henderson.estimation.likelihood import Likelihood, Outcome
+from henderson.estimation.likelihood import Likelihood
 from henderson.estimation.newton import Point
+from henderson.estimation.outcome import Outcome
 from henderson.mme import Data, Expansion, Layout, Response, attach, expand
 from henderson.runtime.compiled import program
 

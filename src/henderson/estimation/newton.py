@@ -1,4 +1,4 @@
-"""A safeguarded, projected Newton method, in JAX.
+"""A safeguarded, projected Newton method, wholly under jit.
 
 A step that lowers the likelihood or leaves the model is damped and tried again. An optimum near a bound
 may be a local one, so the search then goes on from further starts.
@@ -18,7 +18,7 @@ from henderson.cov.factor import Factors
 from henderson.estimation import feasible
 from henderson.estimation.estimates import Status
 from henderson.estimation.feasible import Box
-from henderson.estimation.step import Caution, Kind, propose
+from henderson.estimation.step import Caution, propose
 from henderson.mme import Data, Expansion, Layout, Numbers, covariances, expand, solution_size
 from henderson.runtime.linalg import identity, invert
 
@@ -67,11 +67,6 @@ class Plan:
     exact: bool
     effects: bool = True
     factors: tuple[Factors, ...] = ()
-
-    @property
-    def kind(self) -> Kind:
-        """What the steps depend on."""
-        return Kind(self.layout.count, self.layout.cones, self.layout.linear, self.exact)
 
 
 class Search(NamedTuple):
@@ -122,14 +117,6 @@ class State(NamedTuple):
     done: Numbers
 
 
-class Evaluation(NamedTuple):
-    """The expansion `at` a trial, whether that is a `valid` model, and whether it is at a `pole`."""
-
-    at: Expansion
-    valid: Numbers
-    pole: Numbers
-
-
 def _select(condition: Array, yes: Tree, no: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
 
@@ -148,7 +135,7 @@ def _lags(search: Search, before: State, point: Point) -> Array:
     return (before.step > PATIENCE) & (pace * (search.steps - before.step) < behind)
 
 
-def _at_pole(plan: Plan, box: Box, variance: Array, x: Array, at: Expansion) -> Array | bool:
+def _at_pole(plan: Plan, box: Box, variance: Array, point: Point) -> Array | bool:
     """Whether the residual has all but vanished in a few directions, which X alone fits.
 
     Where X spans what Z does not, as the intercept does beside a centred kernel, ML is infinite at σ² = 0 for
@@ -157,8 +144,8 @@ def _at_pole(plan: Plan, box: Box, variance: Array, x: Array, at: Expansion) -> 
     layout = plan.layout
     if plan.reml or layout.residual is None:
         return False
-    tiny = (box.power == 1) & (box.lower == 0) & (x < VANISHED * box.size * variance)
-    directions = jnp.sum(tiny * x * at.slopes[0])
+    tiny = (box.power == 1) & (box.lower == 0) & (point.x < VANISHED * box.size * variance)
+    directions = jnp.sum(tiny * point.x * point.expansion.slopes[0])
     return tiny[layout.slices[-1]].any() & (directions > 0.5) & (directions < layout.p + 0.5)
 
 
@@ -170,32 +157,28 @@ def _collapsed(box: Box, variance: Array, x: Array, at: Expansion) -> Array:
 
 def begin(plan: Plan, data: Data, search: Search) -> State:
     """The state before the first evaluation, on the host or in a program."""
-    return first_state(search.starts[0], solution_size(plan.layout, data) if plan.effects else plan.layout.p)
-
-
-def first_state(x: Numbers, effects: int) -> State:
-    """The state whose first trial is x, for a solution of so many `effects`."""
+    layout, k, x = plan.layout, plan.layout.count, search.starts[0]
     xp = np if isinstance(x, np.ndarray) else jnp
-    k, solution = len(x), xp.zeros(effects)
+    solution = xp.zeros(solution_size(layout, data) if plan.effects else layout.p)
     zero, no, infinity = xp.zeros((), int), xp.array(False), xp.full((), np.inf, float)
     nothing = Expansion(infinity, xp.zeros((2, k)), xp.zeros((k, k)), xp.zeros((k, k)), solution)
     point = Point(x, nothing, infinity, xp.zeros(k), zero + int(Status.BAD_START), no, no)
     return State(point, point, x, zero, xp.zeros(()), zero, zero, no)
 
 
-def evaluate(plan: Plan, data: Data, box: Box, variance: Array, x: Array) -> Evaluation:
-    """All that a search asks of the model at x. `variance` is that of y."""
+def _evaluate(plan: Plan, data: Data, x: Array) -> tuple[Expansion, Array]:
+    """The expansion at x, and whether x is a model at all."""
     at = expand(plan.layout, data, x, plan.reml, plan.exact)
     if not plan.effects:
         at = at._replace(solution=at.solution[len(at.solution) - plan.layout.p :])
     valid = jnp.isfinite(at.value + jnp.sum(at.slopes) + jnp.sum(at.observed))
     if not all(part.definite for part in plan.layout.parts):
         valid &= feasible.semidefinite(plan.layout, covariances(plan.layout, data, x))
-    return Evaluation(at, valid & ~_collapsed(box, variance, x, at), _at_pole(plan, box, variance, x, at))
+    return at, valid
 
 
 def _advance(
-    kind: Kind, box: Box, variance: Array, state: State, at: Expansion, valid: Array
+    plan: Plan, box: Box, variance: Array, state: State, at: Expansion, valid: Array
 ) -> tuple[State, Array]:
     """The state with its trial kept or rejected and the next one proposed, and whether it was kept."""
     last, tried = state.current, state.current._replace(x=state.trial, expansion=at)
@@ -205,14 +188,16 @@ def _advance(
     accepted = valid & ((state.step == 0) | (at.value <= last.expansion.value + slack))
     damping = jnp.where(accepted, 0, jnp.maximum(1, DAMPING_GROWTH * state.damping))
     origin, caution, detour = _select(accepted, tried, last), Caution(damping, False), state.detour
-    if kind.exact and not kind.linear:
+    if plan.exact and not plan.layout.linear:
         # A straight step falls off a curved ridge, such as variance ∝ range. A few more from where it fell
         # often regain the ridge far ahead, where damped steps would crawl.
         astray = valid & ~accepted & (state.detour < LONGEST_DETOUR)
         origin, caution = _select(astray, (tried, Caution(0 * damping, True)), (origin, caution))
         damping = jnp.where(astray, state.damping, damping)
         detour = jnp.where(astray, state.detour + 1, 0)
-    trial, decrement, margin = propose(kind, box, variance, origin.x, origin.expansion, caution)
+    trial, decrement, margin = propose(
+        plan.layout, plan.exact, box, variance, origin.x, origin.expansion, caution
+    )
     # A damped step would be projected on the same bound again; a shorter one stays inside.
     shorter = last.x + jnp.where(damping > 1, LATER_CUT, FIRST_CUT) * (state.trial - last.x)
     trial = jnp.where(~valid & (damping < MOST_DAMPING_TO_CUT), shorter, trial)
@@ -220,10 +205,10 @@ def _advance(
     return state._replace(current=current, trial=trial, detour=detour, damping=damping), accepted
 
 
-def _arrived(kind: Kind, before: State, point: Point) -> Array:
+def _arrived(plan: Plan, before: State, point: Point) -> Array:
     """Whether a point that was just accepted is as near to an optimum as the search can come."""
     stalled = (before.step > 0) & (before.current.decrement <= point.decrement)
-    aim = EXACT_DECREMENT if kind.exact else AVERAGE_DECREMENT
+    aim = EXACT_DECREMENT if plan.exact else AVERAGE_DECREMENT
     return (point.decrement < aim) | (stalled & (point.decrement < NOISY_DECREMENT))
 
 
@@ -251,22 +236,23 @@ def _beats(end: Point, best: Point) -> Array:
     return (higher | maximum_wins) & ~pole_loses
 
 
-def decide(kind: Kind, search: Search, variance: Array, state: State, evaluation: Evaluation) -> State:
-    """Given the evaluation of the trial, go on from this start or turn to the next."""
-    at, valid, pole = evaluation
-    if kind.count == 0:
+def iterate(plan: Plan, data: Data, search: Search, variance: Array, state: State) -> State:
+    """Evaluate the trial, and go on from this start or turn to the next. `variance` is that of y."""
+    at, valid = _evaluate(plan, data, state.trial)
+    if plan.layout.count == 0:
         status = jnp.where(valid, int(Status.CONVERGED), state.current.status)
         return state._replace(best=state.current._replace(expansion=at, status=status), done=jnp.array(True))
-    after, accepted = _advance(kind, search.box, variance, state, at, valid)
+    valid &= ~_collapsed(search.box, variance, state.trial, at)
+    after, accepted = _advance(plan, search.box, variance, state, at, valid)
 
     # The ways in which the search from one start ends.
     point = after.current
-    arrived = accepted & _arrived(kind, state, point)
+    arrived = accepted & _arrived(plan, state, point)
     needless = _heads_for(state.best, point, after.trial)
-    if not kind.linear:
+    if not plan.layout.linear:
         needless |= _lags(search, state, point)
     needless &= accepted & _converged(state.best)
-    pole = accepted & pole
+    pole = accepted & _at_pole(plan, search.box, variance, point)
     failed = ~valid & (state.step == 0)
     near_singular = ~valid & (state.step > 0) & (state.current.decrement < NEAR_SINGULAR_DECREMENT)
     stuck = after.damping > MOST_DAMPING
@@ -286,11 +272,6 @@ def decide(kind: Kind, search: Search, variance: Array, state: State, evaluation
         attempt=attempt,
         done=ended & (sure | refused | (attempt >= search.tries)),
     )
-
-
-def iterate(plan: Plan, data: Data, search: Search, variance: Array, state: State) -> State:
-    """The state after one more evaluation."""
-    return decide(plan.kind, search, variance, state, evaluate(plan, data, search.box, variance, state.trial))
 
 
 def minimize(plan: Plan, data: Data, search: Search, variance: Array) -> State:

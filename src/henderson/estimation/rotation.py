@@ -12,7 +12,8 @@ from jax import Array
 
 from henderson.estimation import uncertainty
 from henderson.estimation.estimates import Status
-from henderson.estimation.likelihood import Likelihood, Outcome
+from henderson.estimation.likelihood import Likelihood
+from henderson.estimation.outcome import Outcome
 from henderson.mme import Data, Layout, Response, System, axes_by_term, equations_at, unit_of
 from henderson.runtime.compiled import program
 

@@ -8,7 +8,6 @@ is exact for a balanced design, and near it the observed one. A large model uses
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -17,7 +16,7 @@ from jax import Array
 
 from henderson.estimation import feasible
 from henderson.estimation.feasible import Box
-from henderson.mme import Expansion
+from henderson.mme import Expansion, Layout
 from henderson.runtime.linalg import factor, identity, matmul
 
 # Added to the unit diagonal of each candidate, so that a flat direction does not make it singular.
@@ -28,27 +27,14 @@ ACROSS = 1e-2
 NEAR = 2
 
 
-@dataclass(frozen=True)
-class Kind:
-    """All that the search's own arithmetic knows of a model: its `Geometry`, and whether it is `linear` in θ.
-
-    An `exact` search has the expected and the observed information.
-    """
-
-    count: int
-    cones: tuple[tuple[int, int], ...]
-    linear: bool
-    exact: bool
-
-
-def _scoring(kind: Kind, box: Box, at: Expansion) -> Array:
+def _scoring(layout: Layout, exact: bool, box: Box, at: Expansion) -> Array:
     """The expected information, or the nearest thing to it that the average one gives."""
-    if kind.exact:
+    if exact:
         return at.expected
     # For a variance λ with the optimum λ̂, the ratio of the two slopes is λ̂/λ, and so is average/expected.
     variance = (box.power > 0) & (box.lower >= 0) & (at.slopes[0] > 0) & (at.slopes[1] < 0)
     ratio = jnp.where(variance, -at.slopes[1] / at.slopes[0], 1)
-    root = jnp.sqrt(feasible.symmetric_scale(kind, ratio))
+    root = jnp.sqrt(feasible.symmetric_scale(layout, ratio))
     return at.expected / (root[:, None] * root)
 
 
@@ -60,45 +46,45 @@ class Caution(NamedTuple):
 
 
 def propose(
-    kind: Kind, box: Box, variance: Array, x: Array, at: Expansion, caution: Caution
+    layout: Layout, exact: bool, box: Box, variance: Array, x: Array, at: Expansion, caution: Caution
 ) -> tuple[Array, Array, Array]:
     """The next trial, the decrement, and the margins."""
     floor = feasible.precision_floor(box, x, variance)
-    if not feasible.cones(kind):
-        return _step(kind, box, floor, x, at, caution)
+    if not feasible.cones(layout):
+        return _step(layout, exact, box, floor, x, at, caution)
     # The average information errs along the axes of the slope of y'Py, and is mended along them.
-    M, inverse = feasible.align(kind, at.slopes[0], at.slopes[0 if kind.exact else 1], floor)
+    M, inverse = feasible.align(layout, at.slopes[0], at.slopes[0 if exact else 1], floor)
     expected, observed = (matmul(M.T, matmul(H, M)) for H in (at.expected, at.observed))
     at = at._replace(slopes=matmul(at.slopes, M), expected=expected, observed=observed)
     floor, x = jnp.sum(M**2 * floor[:, None], axis=0), jnp.sum(inverse * x, axis=1)
-    trial, decrement, margin = _step(kind, box, floor, x, at, caution)
+    trial, decrement, margin = _step(layout, exact, box, floor, x, at, caution)
     return jnp.clip(jnp.sum(M * trial, axis=1), box.lower, box.upper), decrement, margin
 
 
 def _step(
-    kind: Kind, box: Box, floor: Array, x: Array, at: Expansion, caution: Caution
+    layout: Layout, exact: bool, box: Box, floor: Array, x: Array, at: Expansion, caution: Caution
 ) -> tuple[Array, Array, Array]:
     """`propose`, where a diagonal scaling is enough."""
-    scoring, eye = _scoring(kind, box, at), identity(len(x))
+    scoring, eye = _scoring(layout, exact, box, at), identity(len(x))
     diagonal = jnp.sum(scoring * eye[:, :, 0], axis=0)
     precision = jnp.maximum(diagonal, floor)
     lift = (precision - diagonal)[:, None]
-    if kind.exact and not kind.linear:
+    if exact and not layout.linear:
         # Where V is stationary in a parameter, as at a loading of 0 or in cos θ at 0, the expected
         # information vanishes, and only the observed one has the curvature. A variance is never such.
         may_turn = (box.power == 0.5) | jnp.isfinite(box.upper - box.lower)
         precision = jnp.maximum(precision, may_turn * jnp.abs(jnp.diag(at.observed)) / 2)
         lift = jnp.where(np.arange(3) == 0, lift, (precision - diagonal)[:, None])
-    scale = feasible.standard_errors(kind, precision)
+    scale = feasible.standard_errors(layout, precision)
 
     # The candidates, best first. The last serves where the information is singular.
-    H = jnp.stack([at.observed if kind.exact else scoring, scoring, scoring], axis=2)
+    H = jnp.stack([at.observed if exact else scoring, scoring, scoring], axis=2)
     H = (H + eye * lift) * (scale[:, None] * scale)[:, :, None]
     damping = caution.damping
     turning = damping**2 / 100
     rate = 1 / (1 + damping + turning)
     damped = rate * ((1 + damping) * H + eye * (turning + RIDGES + ACROSS * caution.detour))
-    face = feasible.project(kind, box, x - rate * scale**2 * at.gradient, scale)
+    face = feasible.project(layout, box, x - rate * scale**2 * at.gradient, scale)
     R, N = feasible.restrict(face, damped)
     inverse, logdet = factor(N, definite=True)
     gap = (x - face.point) / scale
@@ -112,7 +98,7 @@ def _step(
     move, step, gain = (jnp.sum(jnp.where(chosen, each, 0), axis=-1) for each in (moves, steps, gains))
     decrement = (gain + jnp.sum(H[:, :, 2] * step * step[:, None])) / 2
 
-    trial = feasible.project(kind, box, face.point + scale * move, scale).point
+    trial = feasible.project(layout, box, face.point + scale * move, scale).point
     excess = jnp.max(jnp.abs(trial - x) / box.reach)
     trial = jnp.where(excess > 1, x + (trial - x) / excess, trial)
     margin = jnp.minimum(face.margin, jnp.minimum(x - box.lower, box.upper - x) / scale)

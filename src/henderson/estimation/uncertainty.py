@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 from jax import Array
 
-from henderson.estimation.likelihood import Likelihood, Outcome
+from henderson.estimation.likelihood import Likelihood
 from henderson.estimation.newton import restricted_covariance
+from henderson.estimation.outcome import Outcome
 from henderson.mme import Data, Layout, Response, attach, expand
 from henderson.runtime.compiled import program
 

@@ -64,14 +64,6 @@ class Layout:
         return sum(part.count for part in self.parts)
 
     @property
-    def cones(self) -> tuple[tuple[int, int], ...]:
-        """(offset, size) of each run of θ that is the lower triangle of a semi-definite matrix."""
-        parts = zip(self.parts, self.slices, strict=True)
-        return tuple(
-            (own.start + offset, size) for part, own in parts for offset, size in part.cones if size > 1
-        )
-
-    @property
     def linear(self) -> bool:
         """Whether G and R are linear in θ."""
         return all(part.linear for part in self.parts)

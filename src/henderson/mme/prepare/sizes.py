@@ -5,10 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 
-def bucket(size: int, least: int = 64) -> int:
+def bucket(size: int, least: int = 32) -> int:
     """The size to pad to. Small sizes cost nothing to pad, so they have few buckets and share programs."""
+    if size <= least:
+        return least
     if size <= 1024:
-        return max(least, 4 ** int(np.ceil(np.log2(max(size, 1)) / 2)))
+        return 4 ** int(np.ceil(np.log2(size) / 2))
     step = 2 ** (int(size - 1).bit_length() - (1 if size <= 16384 else 3))
     return -(-size // step) * step
 

@@ -1,0 +1,50 @@
+"""The end of a search, and what it says about θ."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+from jax import Array
+
+from henderson.estimation import feasible
+from henderson.estimation.estimates import Status
+from henderson.estimation.feasible import Box
+from henderson.estimation.newton import Plan, Point, State
+from henderson.mme import Numbers
+
+
+class Outcome(NamedTuple):
+    """The end of a search: the `point` in its coordinates, the engine's `theta` there, and ∂theta/∂x.
+
+    `floor` (k,) is the information that counts as none. Outcomes of many responses have a leading axis.
+    """
+
+    point: Point
+    theta: Numbers
+    jacobian: Numbers
+    floor: Numbers
+
+    @property
+    def loglik(self) -> Numbers:
+        """The log-likelihood at theta."""
+        return -self.point.expansion.value
+
+    @property
+    def converged(self) -> Numbers:
+        """Whether theta is an optimum."""
+        return self.point.status == int(Status.CONVERGED)
+
+    @property
+    def on_bound(self) -> Numbers:
+        """(k,): the coordinates on a bound, and all those of a singular matrix."""
+        return self.point.margin <= 0
+
+
+def conclude(plan: Plan, box: Box, variance: Array, state: State) -> Outcome:
+    """The outcome of a finished search."""
+    x, to_theta = state.best.x, partial(feasible.natural, plan.layout)
+    return Outcome(
+        state.best, to_theta(x), jax.jacfwd(to_theta)(x), feasible.precision_floor(box, x, variance)
+    )

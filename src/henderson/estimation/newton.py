@@ -118,6 +118,8 @@ class State(NamedTuple):
 
 
 def _select(condition: Array, yes: Tree, no: Tree) -> Tree:
+    # Without the barrier, XLA compiles all that leads to the condition once for each leaf.
+    condition = lax.optimization_barrier(condition)
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
 
 

@@ -30,8 +30,8 @@ _options: dict[str, str | bool] = {
 BATCH_OPTIONS: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander"}
 
 # For programs whose arrays are tiny. They compile in a third of the time, and their loops take a few times
-# as long.
-HASTY_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 0}
+# as long. Their barriers are kept too.
+HASTY_OPTIONS: dict[str, Any] = BATCH_OPTIONS | {"xla_backend_optimization_level": 0}
 
 # A function is run in NumPy if its operations take no more than this work each, on average, and so about a
 # thirtieth of the time that compiling them would. With more numbers than this as input, it is not tried.
@@ -119,7 +119,7 @@ def program(
     `batch`, which gets the `BATCH_OPTIONS`, and a `hot` one, which has a loop or is called in one.
     A `hasty` one gets the `HASTY_OPTIONS`.
     """
-    own_options = (BATCH_OPTIONS if batch else {}) | (HASTY_OPTIONS if hasty else {})
+    own_options = HASTY_OPTIONS if hasty else BATCH_OPTIONS if batch else {}
     interpreted: dict[Hashable, tuple[Interpreted, Any] | None] = {}
 
     @functools.cache

@@ -119,9 +119,9 @@ def test_a_term_that_is_also_fixed_is_named(data):
 
 
 def test_a_dense_part_that_is_too_large_is_refused():
-    levels = np.arange(60_000)
+    a, b, c = np.random.default_rng(0).integers(10_000, size=(3, 150_000))
     with pytest.raises(hd.InputError, match=r"limit is 12,000"):
-        hd.fit("y ~ 1 + (1 | a) + (1 | b)", {"y": np.sin(levels), "a": levels // 3, "b": levels % 15_000})
+        hd.fit("y ~ 1 + (1 | a) + (1 | b) + (1 | c)", {"y": np.sin(a + b), "a": a, "b": b, "c": c})
 
 
 @pytest.mark.parametrize("seed", range(8))

@@ -152,3 +152,27 @@ def test_a_singular_covariance_that_dwarfs_the_residual():
     np.testing.assert_allclose(
         row[["estimate", "se", "df"]], [across.mean(), across.std(ddof=1) / 7**0.5, 6], rtol=1e-5
     )
+
+
+def long_inverse(A):
+    """By Gauss–Jordan elimination in long doubles."""
+    A = np.hstack([A, np.eye(len(A))]).astype(np.longdouble)
+    for j in range(len(A)):
+        pivot_row = A[j] / A[j, j]
+        A -= np.outer(A[:, j], pivot_row)
+        A[j] = pivot_row
+    return A[:, len(A) :]
+
+
+@pytest.mark.parametrize("crossed", ["", " + (1 | c)"])
+def test_an_outer_term_whose_columns_sum_to_an_inner_one_keeps_its_digits(crossed):
+    rng, residual = np.random.default_rng(0), 1e-7
+    b, c, f = (rng.integers(levels, size=80) for levels in (18, 5, 3))
+    data = {"y": rng.normal(size=80), "a": b // 3, "b": b, "c": c, "f": f.astype(str)}
+    model = hd.Model.from_formula("y ~ f + diag(f | a) + (1 | b)" + crossed, data)
+    *variances, last = model.parameter_names
+    fit = model.fit(fixed=dict.fromkeys(variances, 1) | {last: residual})
+    W = np.hstack([model.Z.toarray(), model.X]).astype(np.longdouble)
+    H = W.T @ W / residual + np.diag(np.arange(W.shape[1]) < model.Z.shape[1])
+    se = pd.concat([fit.random_effects(ddf="asymptotic").se, fit.coefficients(ddf="asymptotic").se])
+    close(se**2, np.diag(long_inverse(H)).astype(float), 1e-6)

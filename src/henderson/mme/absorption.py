@@ -13,6 +13,7 @@ Neither needs an inverse or a root of G, so both are smooth at a zero variance.
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -61,6 +62,7 @@ class Absorption(NamedTuple):
     `covariance`, a ↦ W⁻¹a, through which r'W r is differentiated by products with vectors alone. In a
     `large` model W r is too.
 
+    A tier of several effects has a `refined` product with W, which keeps its digits when G dwarfs R.
     For kriging, the base keeps `V` = W⁻¹ by pattern, and a tier `ZVZ` = Z'V⁻¹Z, (d, d, L).
     """
 
@@ -76,11 +78,15 @@ class Absorption(NamedTuple):
     large: bool = False
     V: Array | None = None
     ZVZ: Array | None = None
+    refined: Callable[[Array], Array] | None = None
+
+    def _W_times(self, r: Array) -> Array:
+        return times(self.W, r) if self.refined is None else self.refined(r)
 
     def weigh(self, r: Array) -> Array:
         """W r for (t, q, L)."""
         if self.covariance is None or not self.large:
-            return times(self.W, r)
+            return self._W_times(r)
         W = lax.stop_gradient(self.W)
         return lax.custom_linear_solve(self.covariance, r, lambda _, r: times(W, r), symmetric=True)
 
@@ -88,7 +94,7 @@ class Absorption(NamedTuple):
         """Σ_l r'W r, with r = B x."""
         r = self.times(x)
         if self.covariance is None:
-            return contract("tql,tql->", r, times(self.W, r))
+            return contract("tql,tql->", r, self._W_times(r))
         a = stationary(self.weigh(r))
         return contract("tql,tql->", a, 2 * r - self.covariance(a))
 
@@ -133,7 +139,7 @@ class Absorption(NamedTuple):
         """Σ_l B_l' W_l B_l over the core: (size, size)."""
         if self.pooled is not None:
             return self.pooled
-        right = self.transposed_times(times(self.W, self.core), size)
+        right = self.transposed_times(self._W_times(self.core), size)
         if self.entries is None:
             return right
         entries, crossed = self.entries, size - self.core.shape[1]
@@ -147,7 +153,7 @@ class Absorption(NamedTuple):
     def lift(self, parents: int, size: int) -> Array:
         """What the step adds to the next tier's cross-products: (a, a + size, parents)."""
         assert self.parent is not None
-        left = times(transpose(self.above), self.W)
+        left = transpose(self._W_times(self.above))
         border = sum_by(times(left, jnp.concatenate([self.above, self.core], axis=1)), self.parent, parents)
         if self.entries is None:
             return border
@@ -244,6 +250,16 @@ def _base(layout: Layout, data: Data, R: Array, G: Array | None) -> tuple[Absorp
     return step, jnp.sum(base.count * logdet)
 
 
+def _refined(G: Array, ZVZ: Array, inverse: Array, r: Array) -> Array:
+    """−G(I + ZVZ G)⁻¹r, from that `inverse` and one step of iterative refinement.
+
+    ZVZ may be huge along an oblique direction and small across it. The rounding of the inverse would then
+    grow with the square of their ratio in r'W r.
+    """
+    v = times(inverse, r)
+    return -times(G, v + times(inverse, r - v - times(ZVZ, times(G, v))))
+
+
 def absorb(layout: Layout, data: Data, blocks: Blocks) -> Absorbed:
     """Eliminate all but the core."""
     Gs = [block_diagonal([blocks.G[i] for i in tier]) for tier in layout.tiers]
@@ -264,9 +280,11 @@ def absorb(layout: Layout, data: Data, blocks: Blocks) -> Absorbed:
             border = sum_by(border, data.parents[i - (data.base is None)], levels)
         if steps:
             border = border + steps[-1].lift(levels, len(data.within))
-        inverse, of_levels = invert(identity(d) + times(border[:d, :d], G))
+        ZVZ = border[:d, :d]
+        inverse, of_levels = invert(identity(d) + times(ZVZ, G))
         W, a = times(G, inverse), len(border)
         parent = parents[i] if i < len(parents) else None
-        steps.append(Absorption(-W, border[:d, d:a], border[:d, a:], parent, W, W, ZVZ=border[:d, :d]))
+        refined = partial(_refined, G, ZVZ, inverse) if d > 1 else None
+        steps.append(Absorption(-W, border[:d, d:a], border[:d, a:], parent, W, W, ZVZ=ZVZ, refined=refined))
         border, logdet = border[d:, d:], logdet + jnp.sum(of_levels)
     return Absorbed(steps, logdet, None if layout.sparse else data.within, variance)

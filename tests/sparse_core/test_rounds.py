@@ -16,7 +16,7 @@ from scipy.linalg import block_diag
 
 import henderson as hd
 from henderson.estimation import drivers
-from henderson.mme import fixed_basis, sparse_core
+from henderson.mme import fixed_basis, scaling
 from henderson.mme.prepare import costs, system
 from henderson.mme.prepare.indicators import sparse_basis
 
@@ -36,7 +36,7 @@ def same_tables(found, expected, tolerance=1e-6):
 
 @pytest.mark.parametrize("name", ["crossed", "irregular", "traits", "growth", "matrices"])
 def test_every_kind_of_term_and_residual(name, in_rounds, monkeypatch):
-    monkeypatch.setattr(sparse_core, "SYMMETRIC_FROM", 0)
+    monkeypatch.setattr(scaling, "SYMMETRIC_FROM", 0)
     model, dense, theta, _ = BUILDERS[name](1)
     with jax.enable_x64(True):
         loglik, effects, C = jax.jit(lambda at: (model.loglik(at), model.solve(at), model.C(at)))(theta)
@@ -47,7 +47,7 @@ def test_every_kind_of_term_and_residual(name, in_rounds, monkeypatch):
 
 @pytest.mark.parametrize("G", [[2, 0.5, 1.5, -0.3, 0.2, 1], [1, 1, 1, 0, 0, 0], [1, 0, 1, 0, 0, -0.02]])
 def test_three_traits_with_gaps_by_ml_at_a_regular_a_singular_and_an_indefinite_G(G, in_rounds, monkeypatch):
-    monkeypatch.setattr(sparse_core, "SYMMETRIC_FROM", 0)
+    monkeypatch.setattr(scaling, "SYMMETRIC_FROM", 0)
     pedigree, data = herd(2, 40, traits=3, records=1)
     A, t = tabular(pedigree).to_numpy(), data.t.to_numpy()
     model = hd.Model.from_formula(
@@ -196,3 +196,18 @@ def test_second_derivatives_are_right_under_a_scan():
     with jax.enable_x64(True):
         found = jax.jit(jax.hessian(lambda at: jax.lax.map(model.loglik, at[None])[0]))(theta)
     close(found, -dense.information(theta, kind="observed"), 1e-8)
+
+
+@pytest.mark.parametrize("first", [1, 0])
+def test_a_dense_core_has_the_symmetric_form_too(first, monkeypatch):
+    monkeypatch.setattr(scaling, "SYMMETRIC_FROM", 0)
+    model, dense, theta, _ = BUILDERS["crossed"](1)
+    theta = np.array(theta, float)
+    theta[:2] *= first
+    with jax.enable_x64(True):
+        loglik, C, information = jax.jit(lambda at: (model.loglik(at), model.C(at), model.information(at)))(
+            theta
+        )
+    close(loglik, dense.loglik(theta), 1e-12)
+    close(C, dense.C(theta))
+    close(information, dense.information(theta))

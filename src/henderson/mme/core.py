@@ -20,8 +20,8 @@ from jax import Array, lax
 
 from henderson.mme.absorption import Absorbed
 from henderson.mme.layout import Blocks, Data, Layout
-from henderson.runtime.contract import contract
-from henderson.runtime.linalg import invert, matmul, stationary, transpose
+from henderson.mme.scaling import Scaling, invert_core, is_symmetrized
+from henderson.runtime.linalg import invert, matmul, stationary
 
 # A matrix, by its product with vectors.
 Product: TypeAlias = Callable[[Array], Array]
@@ -60,63 +60,6 @@ def less_fit(x: Array) -> Array:
     return jnp.concatenate([-x, np.ones((1, 1))])
 
 
-class Scaling(NamedTuple):
-    """S. Each term has its blocks `G`, perhaps one of the dense `kernels`, and so many `levels`.
-
-    The columns after those of the terms are multiplied by `fixed`, if that is not None.
-    """
-
-    G: tuple[Array, ...]
-    kernels: tuple[Array | None, ...]
-    levels: tuple[int, ...]
-    fixed: Array | None
-
-    @classmethod
-    def of(cls, layout: Layout, data: Data, blocks: Blocks) -> Scaling:
-        """That of the whole core. An aliased column is an effect whose variance is 0."""
-        return cls(
-            tuple(blocks.G[term] for term, _ in layout.crossed),
-            tuple(data.terms[term].kernel for term, _ in layout.crossed),
-            tuple(levels for _, levels in layout.crossed),
-            None if data.aliased is None else 1 - data.aliased,
-        )
-
-    def constant(self) -> Scaling:
-        """The same, without derivatives."""
-        return self._replace(G=lax.stop_gradient(self.G))
-
-    def transposed(self) -> Scaling:
-        """S', for blocks that are not symmetric."""
-        return self._replace(G=tuple(map(transpose, self.G)))
-
-    def before(self, v: Array) -> Array:
-        """S v, for (c, q)."""
-        parts, start = [], 0
-        for G, kernel, levels in zip(self.G, self.kernels, self.levels, strict=True):
-            stop = start + levels * len(G)
-            by_level = v[start:stop].reshape(levels, len(G), v.shape[1])
-            if kernel is not None:
-                by_level = jnp.tensordot(kernel, by_level, 1)
-            parts.append(contract("ijl,ljq->liq", G, by_level).reshape(stop - start, v.shape[1]))
-            start = stop
-        fixed = v[start:] if self.fixed is None else v[start:] * self.fixed[..., None]
-        return jnp.concatenate([*parts, fixed]) if parts else fixed
-
-    def after(self, v: Array) -> Array:
-        """v S, for (q, c)."""
-        parts, start = [], 0
-        for G, kernel, levels in zip(self.G, self.kernels, self.levels, strict=True):
-            stop = start + levels * len(G)
-            by_level = v[:, start:stop].reshape(len(v), levels, len(G))
-            if kernel is not None:
-                by_level = jnp.einsum("qlj,lm->qmj", by_level, kernel)
-            parts.append(contract("qlj,jil->qli", by_level, G).reshape(len(v), stop - start))
-            start = stop
-        return jnp.concatenate(
-            [*parts, v[:, start:] if self.fixed is None else v[:, start:] * self.fixed], axis=1
-        )
-
-
 class Implicit(NamedTuple):
     """K = E + T S by its products with vectors, and by a `solve` through which no derivative passes.
 
@@ -149,11 +92,15 @@ class DenseCore:
 
     def __init__(self, layout: Layout, data: Data, blocks: Blocks, absorbed: Absorbed) -> None:
         self._layout, self._data, self._absorbed = layout, data, absorbed
-        self._T, self._S = absorbed.gram(), Scaling.of(layout, data, blocks).before
+        S = Scaling.of(layout, data, blocks)
+        self._T, self._S = absorbed.gram(), S.before
         self.size = len(self._T) - 1
         self._E: Array | np.ndarray = (np.arange(self.size) < self.size - layout.p)[:, None]
         if data.aliased is not None:
             self._E = jnp.concatenate([np.ones(self.size - layout.p), data.aliased])[:, None]
+        if layout.crossed and data.aliased is None and is_symmetrized(self.size, S):
+            self._inverse, self.logdet = invert_core(jnp.eye(self.size) * self._E, self._T[:-1, :-1], S)
+            return
         K = self._S(self._T[:-1, :-1]).T
         if layout.crossed or data.aliased is not None:
             K = K + jnp.eye(self.size) * self._E

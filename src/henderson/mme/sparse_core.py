@@ -15,19 +15,13 @@ from jax import Array, lax
 
 from henderson.design.limits import check_size
 from henderson.mme.absorption import Absorbed, Absorption
-from henderson.mme.core import Implicit, Scaling, less_fit
+from henderson.mme.core import Implicit, less_fit
 from henderson.mme.layout import Blocks, Data, Entries, Layout, Numbers
 from henderson.mme.pattern import Assembly, Pattern
 from henderson.mme.rounds import CrossProducts, Priors, Rounds
-from henderson.runtime.linalg import differentiable, eigh, factor, identity, invert, stationary, take
+from henderson.mme.scaling import Scaling, invert_core
+from henderson.runtime.linalg import identity, stationary, take
 
-# A variance of 0 is taken as this in a root of G. Beside the engine's other numbers its effect is far below
-# rounding, and neither it nor its inverse leaves the range of a float.
-LEAST_VARIANCE = 1e-200
-# An eigenvalue of G counts as 0 down to minus this share of the largest.
-ROUNDING = 1e-14
-# A smaller rest gains less by its symmetric form than that takes to compile.
-SYMMETRIC_FROM = 512
 # Right-hand sides are solved for together while they hold no more than this many numbers.
 NUMBERS_AT_ONCE = 4_000_000
 
@@ -47,36 +41,6 @@ class Factored(NamedTuple):
     inverse: Array
     scaling: Scaling
     logdet: Array
-
-
-def _invert_rest(Q: Array, T: Array, S: Scaling) -> tuple[Array, Array]:
-    """(Q + T S)⁻¹ and its log-determinant. A symmetric form takes half the work, where S has a root."""
-    K = (Q + S.after(T))[:, :, None]
-    plain = all(kernel is None and G.shape[2] == 1 for G, kernel in zip(S.G, S.kernels, strict=True))
-    if len(K) < SYMMETRIC_FROM or not plain:
-        inverse, logdet = invert(K)
-        return inverse[:, :, 0], logdet[0]
-    T, spectra = lax.stop_gradient(T), [eigh(G[:, :, 0]) for G in S.constant().G]
-    deviations = [jnp.sqrt(jnp.maximum(values, LEAST_VARIANCE)) for values, _ in spectra]
-
-    def roots(power: int) -> Scaling:
-        each = zip(spectra, deviations, strict=True)
-        return S._replace(
-            G=tuple((vectors * deviation**power)[:, :, None] for (_, vectors), deviation in each)
-        )
-
-    def by_cholesky() -> tuple[Array, Array]:
-        """For S = U U', the matrix U' K U⁻ᵀ = Q + U'T U is symmetric."""
-        U = roots(1)
-        inverse, logdet = factor((Q + U.transposed().before(U.after(T)))[:, :, None], definite=True)
-        return roots(-1).before(U.transposed().after(inverse[:, :, 0]))[:, :, None], logdet
-
-    def by_lu() -> tuple[Array, Array]:
-        return factor((Q + S.constant().after(T))[:, :, None], definite=False)
-
-    semidefinite = jnp.array([values.min() >= -ROUNDING * values.max() for values, _ in spectra]).all()
-    inverse, logdet = differentiable(K, *lax.cond(semidefinite, by_cholesky, by_lu))
-    return inverse[:, :, 0], logdet[0]
 
 
 class SparseCore:
@@ -111,7 +75,7 @@ class SparseCore:
             fixed=None if fixed else jnp.zeros(()),
         )
         Q = rest.Q if fixed else rest.Q + jnp.diag(jnp.diag(rest.Q) == 0)
-        inverse, logdet = _invert_rest(Q, rounds.T, S)
+        inverse, logdet = invert_core(Q, rounds.T, S)
         return Factored(rounds, inverse, S, rounds.logdet + logdet - self._pattern.logdet)
 
     @cached_property

@@ -11,7 +11,8 @@ def bucket(size: int, least: int = 32) -> int:
         return least
     if size <= 1024:
         return 4 ** int(np.ceil(np.log2(size) / 2))
-    step = 2 ** (int(size - 1).bit_length() - (1 if size <= 16384 else 3))
+    steps = 2 if size <= 2**14 else 8 if size <= 2**17 else 32
+    step = 2 ** int(size - 1).bit_length() // steps
     return -(-size // step) * step
 
 

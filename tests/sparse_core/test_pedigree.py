@@ -104,6 +104,7 @@ def test_founders_of_their_own_are_not_doubted(sire):
     [
         lambda d: d.to_string(index=False),
         lambda d: d.to_csv(sep=" ", index=False),
+        lambda d: d.to_string(index=False).replace("0\n", "0  \n"),
         lambda d: d.to_csv(),
         lambda d: d.iloc[:, ::-1].rename(columns=str.upper).to_csv(index=False),
         lambda d: d.assign(role="sire")[["id", "role", "sire", "dam"]].to_csv(index=False),
@@ -116,6 +117,12 @@ def test_every_way_to_write_a_file_gives_the_same_pedigree(written, tmp_path):
     frame = random_pedigree(3, 40)
     (path := tmp_path / "herd.ped").write_text(written(frame))
     close(np.linalg.inv(hd.Pedigree(path).matrix.toarray()), tabular(frame))
+
+
+def test_further_columns_in_a_file_need_the_usual_names(tmp_path):
+    (path := tmp_path / "herd.csv").write_text("Tier,Vater,Mutter,Jahr\n3,1,2,1999\n")
+    with pytest.raises(hd.InputError, match="parents id, sire and dam, or remove"):
+        hd.Pedigree(path)
 
 
 def test_a_record_without_a_place_in_the_pedigree_is_named():

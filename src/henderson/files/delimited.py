@@ -30,6 +30,8 @@ def read_delimited(text: str, delimiter: str | None, decimal: str | None) -> pd.
     if declared := re.match(r'"?sep=(.)"?[,;\t ]*(?=\n)', text, re.IGNORECASE):
         delimiter, text = delimiter or declared[1], text[declared.end() :]
     delimiter = delimiter or max(_DELIMITERS, key=lambda candidate: _agreement(text, candidate))
+    if delimiter == " ":
+        text = re.sub(r" +$", "", text, flags=re.MULTILINE)
     if delimiter == "," and decimal != "," and (frame := _read_plain(text)) is not None:
         return frame
     return header.table(_rows(text, delimiter), delimiter, decimal)

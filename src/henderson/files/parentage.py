@@ -11,9 +11,9 @@ from henderson.files.read import read_numbered
 
 # The usual names of the three columns.
 _ROLES = (
-    {"id", "animal", "individual", "progeny"},
-    {"sire", "father", "parent1"},
-    {"dam", "mother", "parent2"},
+    {"id", "animal", "individual", "progeny", "self"},
+    {"sire", "father", "dad", "parent1"},
+    {"dam", "mother", "mum", "parent2"},
 )
 
 
@@ -28,6 +28,11 @@ def read_pedigree(path: str | os.PathLike[str]) -> pd.DataFrame:
     named = [[name for name in table if str(name).casefold() in role] for role in _ROLES]
     if all(len(names) == 1 for names in named):
         table = table[[name for (name,) in named]]
+    elif table.shape[1] > len(_ROLES):
+        raise InputError(
+            f"{os.fspath(path)}: a pedigree has three columns, and this file has {listing(table.columns)}. "
+            "Name those of the individual and its parents id, sire and dam, or remove the others."
+        )
     # Where the individuals are named by words, a first line of those would pass for the header.
     if taken := [name for name in table if table.isin([name]).any(axis=None)]:
         raise InputError(

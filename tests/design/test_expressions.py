@@ -98,6 +98,12 @@ def test_backticks_quote_a_keyword_in_a_call(name):
     assert_allclose([design.y, design.X[:, 0]], [np.exp(DATA.x), DATA.x**2])
 
 
+def test_yield_and_class_need_no_backticks():
+    data = DATA.assign(**{"yield": DATA.x, "class": np.where(A, "class", "yield")})
+    design = from_formula("exp(yield) ~ 0 + I(class == 'class')", data)
+    assert_allclose([design.y, design.X[:, 0]], [np.exp(DATA.x), A])
+
+
 def test_true_and_false_as_r_spells_them():
     assert_allclose(from_formula("y ~ 0 + poly(x, 2, raw=TRUE)", DATA).X, np.c_[DATA.x, DATA.x**2])
     assert_allclose(from_formula("y ~ 0 + I(a == FALSE)", DATA).X[:, 0], 1 - A)

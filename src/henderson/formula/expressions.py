@@ -69,7 +69,7 @@ def standard_name(text: str) -> str:
 def _unreadable(text: str) -> InputError:
     return InputError(
         f"Cannot read {text!r} as Python. Put a name in `backticks` if it has spaces or signs, or is a "
-        "keyword such as `yield`."
+        "keyword such as `lambda`."
     )
 
 

@@ -10,6 +10,8 @@ from henderson.design import limits
 from henderson.errors import InputError
 
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
+# A quotation, or a keyword of Python that no expression can have, and that data often have as a column.
+_KEYWORD = re.compile(r"""(`[^`]*`|'[^']*'|"[^"]*")|(?<![\w.])(yield|class|return)(?![\w.])""")
 
 
 @dataclass(frozen=True)
@@ -96,6 +98,7 @@ def atom(text: str) -> Atom:
     if re.fullmatch(r"[^\W\d][\w.]*\(_*\)(\.\w+|\(_*\)|\[_*\])*|\{_+\}", shape):
         from henderson.formula.expressions import standard_name
 
+        text = _KEYWORD.sub(lambda found: found[1] or f"`{found[2]}`", text)
         return Atom(standard_name(text), text[1:-1].strip() if text[0] == "{" else text)
     if text == ".":
         raise InputError("A formula cannot take '.' for all the other columns. Name each of them.")

@@ -43,6 +43,9 @@ def test_direct_and_maternal_effects_are_correlated(maternal, in_rounds, tmp_pat
     marginal = data.y - X @ fit.b
     scaled = fit.residuals(random=False, kind="pearson")
     close(scaled, marginal / np.sqrt(np.diag(dense.V(fit.theta))))
+    for factor, random in (("id", None), ("x", True)):
+        with pytest.raises(hd.InputError, match="several roles, so they have no one mean"):
+            fit.means(factor, random=random)
 
 
 def test_shared_levels_without_a_kernel_are_those_of_either_column():

@@ -21,7 +21,6 @@ from henderson.errors import InputError, listing, warn
 from henderson.formula.coding import Coding
 from henderson.formula.columns import Columns
 from henderson.formula.dimensions import place_label
-from henderson.formula.parse import Shared
 from henderson.formula.rows import Rows
 from henderson.formula.table import Table
 from henderson.formula.terms import TermCoding, banded_rows
@@ -172,11 +171,6 @@ class _Means:
 
     def _of_term(self, coded: TermCoding, term: Term) -> tuple[Term, sparse.csr_array]:
         """The term with any levels that the means add, and their coefficients on its effects."""
-        if isinstance(coded.group, Shared):
-            raise InputError(
-                f"The levels of {term.name!r} have several roles, so they have no one mean. Leave the "
-                "term out with random=, or take random_effects() or predict()."
-            )
         coding, own = self.coding, random_part.as_fixed(self.coding, coded)
         if own is None:
             inner = random_part.within(coding, coded)

@@ -11,6 +11,7 @@ from henderson.design import chosen_terms
 from henderson.design.labels import locate, recast
 from henderson.errors import InputError, listing
 from henderson.formula.coding import Coding
+from henderson.formula.parse import Shared
 from henderson.formula.syntax import Atom
 from henderson.formula.terms import TermCoding
 
@@ -46,6 +47,15 @@ def as_fixed(coding: Coding, coded: TermCoding) -> Coding | None:
     return None if coded.columns is None else replace(coding, fixed=coded.columns, offsets=())
 
 
+def _refuse_shared(terms: Iterable[TermCoding]) -> None:
+    for coded in terms:
+        if isinstance(coded.group, Shared):
+            raise InputError(
+                f"The levels of {coded.term.name!r} have several roles, so they have no one mean. Take "
+                "random_effects() or predict(). The means of other factors can leave it out with random=."
+            )
+
+
 class RandomPart:
     """The `terms` that enter the means, by number, with the `factors` and `covariates` that they read.
 
@@ -70,6 +80,10 @@ class RandomPart:
             self.terms = self._entering(asked) if wanted else []
         entering = [coding.random[number] for number in self.terms]
         read = list(dict.fromkeys(name for coded in entering for name in columns_read(coding, coded)))
+        asked_of = [
+            coded for coded in coding.random if set(wanted) & set(grouping(coding, coded)) - set(read)
+        ]
+        _refuse_shared([*entering, *asked_of])
         self._check_read([name for name in wanted if name not in read])
         names = [name for coded in entering for name in self._factors_of(coded) if name not in coding.factors]
         self.parents = {name: self._parents_of(name) for name in names}

@@ -45,7 +45,8 @@ class Fit(Comparisons[ModelType], Predictions[ModelType], Diagnostics[ModelType]
 
     `ddf` names the small-sample method: "kenward-roger" by default, and "satterthwaite" after ML. The others
     are "kenward-roger-adjusted-df", "kenward-roger-1997", "kenward-roger-2009", "kenward-roger-moments",
-    "prasad-rao" and "asymptotic".
+    "prasad-rao" and "asymptotic"; "integrated", which averages over θ; and "cr2", the cluster-robust
+    sandwich.
 
     `functions` are linear functions of b, or of b and u: a name, {name: coefficient}, a list or a labelled
     dict of those, or a matrix with one function a row and p or p + r columns.

@@ -9,7 +9,8 @@ import pandas as pd
 
 from henderson.design.labels import locate
 from henderson.errors import InputError, listing
-from henderson.formula.coding import CodedDesign, ResidualRows
+from henderson.formula.coding import CodedDesign
+from henderson.formula.new_rows import ResidualRows
 from henderson.formula.rows import Rows
 from henderson.formula.syntax import Interaction
 from henderson.formula.table import Table

@@ -17,8 +17,9 @@ from henderson.cov.base import Structure
 from henderson.design import Design, Residual, chosen_terms
 from henderson.design.covariance import ResidualCovariance
 from henderson.errors import InputError
-from henderson.formula.coding import CodedDesign, NewRows, ResidualRows
+from henderson.formula.coding import CodedDesign
 from henderson.formula.error_blocks import correlated_errors
+from henderson.formula.new_rows import NewRows, ResidualRows
 from henderson.inference import sandwich
 from henderson.inference.estimator import Estimator
 from henderson.inference.functions import Functions, check_estimable

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -15,21 +13,13 @@ from henderson.design.arrays import Design
 from henderson.design.covariance import as_weighted_blocks
 from henderson.design.precision import dense_kernel
 from henderson.errors import InputError
-from henderson.mme.layout import Base, Data, Layout, Response, TermData, footprint
-from henderson.mme.pattern import Pattern
+from henderson.mme.layout import Data, Layout, Response, TermData, footprint
 from henderson.mme.prepare import costs, places
-from henderson.mme.prepare import grouping as groupings
-from henderson.mme.prepare.graph import Graph
-from henderson.mme.prepare.indexing import Indexing
-from henderson.mme.prepare.indicators import sparse_basis
-from henderson.mme.prepare.order import Tier, choose, coincide, parent_of
-from henderson.mme.prepare.products import cross_products, rows_as_base
-from henderson.mme.prepare.reduction import Reduction
-from henderson.mme.prepare.sizes import bucket, core_bucket, pad
+from henderson.mme.prepare.arrangement import Rows, in_rounds, in_tiers
+from henderson.mme.prepare.order import choose
+from henderson.mme.prepare.sizes import pad
 from henderson.mme.prepare.standardize import (
-    fixed_basis,
     has_axes,
-    level_columns,
     orthogonal_axes,
     term_basis,
     weighted_rows,
@@ -48,25 +38,6 @@ WIDEST_BLOCK = 256
 WIDE_X = 64
 # Many functions are worth a sparse system that costs up to this many times the dense one.
 TWIN_COST = 5
-
-
-class Arrays(NamedTuple):
-    """The fields of `Data` that depend on the way of elimination."""
-
-    base: Base | None
-    within: np.ndarray
-    border: np.ndarray | None
-    parents: tuple[np.ndarray | None, ...]
-    pattern: Pattern | None = None
-
-    @property
-    def work(self) -> int:
-        """About how many operations the tiers and a dense core take, for one direction of θ."""
-        work = len(self.within) ** 3 + (0 if self.border is None else self.border.size * len(self.within))
-        if self.base is None:
-            return work
-        t, m, levels = self.base.columns.shape
-        return work + levels * t * (m + 1) * (t + m + 1) + len(self.base.count) * t**3 // 8
 
 
 class System:
@@ -93,7 +64,7 @@ class System:
         reweighted: bool = False,
         budget: float | None = None,
     ) -> None:
-        self.design, self.padded, self.fixed_rotation = design, padded, fixed_rotation
+        self.design, self.fixed_rotation = design, fixed_rotation
         self.reweighted, n = reweighted, len(design.y)
         weights, block = as_weighted_blocks(design.residual, n)
         unit = 1.0 if weights is None else 1 / float(np.mean(weights))
@@ -104,12 +75,18 @@ class System:
             along = axes[i] if axes and i in axes else orthogonal_axes(term, Z)
             self.bases.append(term_basis(Z, term.shape[1], along))
 
-        self.tiers = choose(design, block, may_rotate=not reweighted)
-        self.indexing: Indexing | None = None
+        rows, tiers = (
+            Rows(design, self.bases, block, root_weights),
+            choose(design, block, may_rotate=not reweighted),
+        )
         if budget is None:
-            budget = 0 if reweighted else costs.gain_over_tiers(design, self.tiers)
-        arrays = self._in_rounds(block, root_weights, budget) if budget > 0 else None
-        arrays = arrays or self._in_tiers(block, root_weights)
+            budget = 0 if reweighted else costs.gain_over_tiers(design, tiers)
+        found = in_rounds(rows, budget) if budget > 0 else None
+        found = found or in_tiers(rows, tiers, padded, fixed_rotation, reweighted)
+        self.tiers, self.crossed, self.levels = found.tiers, found.crossed, found.levels
+        self.fixed, self.grouping, self.reduction = found.fixed, found.grouping, found.reduction
+        self.indexing, arrays = found.indexing, found.arrays
+        self.padded = padded or self.indexing is not None
 
         p = self.fixed.basis.shape[1]
         constant = n * np.log(2 * np.pi) - (0 if root_weights is None else 2 * np.sum(np.log(root_weights)))
@@ -139,135 +116,6 @@ class System:
             )
         unpooled_batch = not self.padded and (arrays.base is None or arrays.base.moments is None)
         self.layout = replace(layout, large=large, by_vectors=large or unpooled_batch)
-
-    def _in_rounds(
-        self, block: np.ndarray | None, root_weights: np.ndarray | None, budget: float
-    ) -> Arrays | None:
-        """The arrays of a sparse core, unless it costs more than the `budget`."""
-        design, n = self.design, len(self.design.y)
-        fixed, indicators, border = sparse_basis(design.X, root_weights)
-        graph, m = Graph.of(design, [basis.Z for basis in self.bases], block, indicators), border.shape[1]
-        if budget < np.inf and not (
-            graph.is_sparse and costs.fits(graph, m) and costs.operations(graph, m) < budget
-        ):
-            return None
-        if not costs.fits(graph, m):
-            raise costs.too_large(design, graph, m)
-        self.padded, self.tiers, self.fixed = True, [], fixed
-        self.crossed = list(range(len(design.terms)))
-        self.levels = {i: len(term.levels) for i, term in enumerate(design.terms)}
-        self.grouping = groupings.by_rows(n, bucket(n)) if block is None else self._group(block)
-        self.indexing = Indexing(graph, [term.shape for term in design.terms], m)
-        assert self.grouping is not None
-        Q, t = self.grouping.Q, len(self.grouping.present)
-        nodes = sparse.hstack([*(basis.Z for basis in self.bases), indicators], format="csr")
-        base = rows_as_base(self.grouping, border, (Q.T @ nodes).tocoo())
-        # y is centred on the orthogonal columns alone.
-        X = sparse.hstack(
-            [sparse.csc_array((n, fixed.oblique)), indicators[:, fixed.oblique :], border], "csr"
-        )
-        self.reduction = Reduction(
-            design.offset, root_weights, X, Q, np.zeros_like(border), None, None, False, t, 0
-        )
-        return Arrays(base, np.zeros((m, m)), None, (), self.indexing.pattern(base))
-
-    def _in_tiers(self, block: np.ndarray | None, root_weights: np.ndarray | None) -> Arrays:
-        """The arrays of the tiers and a dense core."""
-        design, padded = self.design, self.padded
-        nested = {i for tier in self.tiers for i in tier.terms}
-        self.levels = {i: self._padded_levels(tier.levels, tier.d) for tier in self.tiers for i in tier.terms}
-        self.crossed = [i for i in range(len(design.terms)) if i not in nested]
-        for i in self.crossed:
-            levels, d = design.terms[i].shape
-            self.levels[i] = levels if not padded or d > 8 else core_bucket(levels)
-        self._check_core()
-
-        X = design.dense_X("this model")
-        X = X if root_weights is None else X * root_weights[:, None]
-        self.fixed = fixed_basis(X, self.fixed_rotation)
-        X = (self.fixed.basis.T @ X.T).T
-        self.grouping = grouping = None if self.reweighted and block is None else self._group(block)
-        if self.reweighted and grouping is not None:
-            self.grouping = grouping = replace(grouping, alike=False)
-
-        bare = grouping is not None and grouping.Z is None
-        upper = self.tiers if bare or grouping is None else self.tiers[1:]
-        above, a = [self._columns(tier) for tier in upper], sum(tier.d for tier in upper)
-        first = (np.asarray(upper[0].level), self.levels[upper[0].terms[0]]) if upper else None
-        crossed = self._crossed_columns()
-        columns = np.vstack([part.T for part in (*above, X)]).T if above else X
-        base, within, border, X_outside, above_rows = cross_products(
-            grouping, columns, a, first, crossed, padded
-        )
-
-        Q, t, used = (
-            (None, 0, 0) if grouping is None else (grouping.Q, len(grouping.present), grouping.present.sum())
-        )
-        self.reduction = Reduction(
-            design.offset, root_weights, X, Q, X_outside, above_rows, crossed, bool(len(X) > used), t, a
-        )
-        return Arrays(base, within, border, self._parents(block if bare else None))
-
-    def _padded_levels(self, levels: int, d: int) -> int:
-        """Padding is dear where each level has a large block."""
-        if not self.padded or (d > 8 and levels < 64):
-            return levels
-        return bucket(levels) if d <= 8 else core_bucket(levels)
-
-    def _check_core(self) -> None:
-        terms = [self.design.terms[i] for i in self.crossed]
-        size = sum(term.Z.shape[1] for term in terms) + self.design.X.shape[1]
-        if size > costs.MOST_CORE_COLUMNS:
-            names = "".join(f" and the {term.Z.shape[1]:,} effects of {term.name}" for term in terms)
-            raise InputError(
-                f"The dense part of this model has {size:,} columns: X{names}. "
-                f"The limit is {costs.MOST_CORE_COLUMNS:,}; terms that are nested do not count towards it."
-            )
-
-    def _columns(self, tier: Tier) -> np.ndarray:
-        """What each row has in the d columns of its level of the tier, (n, d)."""
-        return np.hstack([level_columns(self.bases[i].Z, self.design.terms[i].shape[1]) for i in tier.terms])
-
-    def _group(self, block: np.ndarray | None) -> groupings.Grouping | None:
-        tier, residual = self.tiers[0] if self.tiers else None, self.design.residual
-        if block is not None and (
-            tier is None or not (tier.level is None or coincide(tier.level, tier.levels, block))
-        ):
-            sizes = np.bincount(block)
-            return groupings.by_blocks(residual, block, self._padded_levels(len(sizes), int(sizes.max())))
-        if tier is None:
-            return None
-        terms, Zs = [self.design.terms[i] for i in tier.terms], [self.bases[i].Z for i in tier.terms]
-        if block is not None:
-            level: Any = terms[0].level
-            levels = self._padded_levels(tier.levels, max(tier.d, int(np.bincount(block).max())))
-            self.levels |= dict.fromkeys(tier.terms, levels)
-            grouping = groupings.with_columns(
-                groupings.by_blocks(residual, level, levels), self._columns(tier)
-            )
-            if terms[0].kernel is not None:
-                grouping = groupings.across_blocks(grouping, level, dense_kernel(terms[0].kernel))
-        elif tier.level is None:
-            kernel = None if terms[0].kernel is None else dense_kernel(terms[0].kernel)
-            grouping = groupings.by_rotation(Zs[0], kernel, self.levels[tier.terms[0]])
-        else:
-            grouping = groupings.by_levels(
-                Zs, [term.shape[1] for term in terms], tier.level, self.levels[tier.terms[0]]
-            )
-        return replace(grouping, alike=all(len(term.positions) == 1 for term in terms))
-
-    def _crossed_columns(self) -> sparse.csr_array | None:
-        blocks = []
-        for i in self.crossed:
-            Z, width = self.bases[i].Z, self.levels[i] * self.design.terms[i].shape[1]
-            blocks.append(sparse.csr_array((Z.data, Z.indices, Z.indptr), shape=(Z.shape[0], width)))
-        return sparse.hstack(blocks, format="csr") if blocks else None
-
-    def _parents(self, block: np.ndarray | None) -> tuple[np.ndarray | None, ...]:
-        chain: list[tuple[Any, int]] = [(tier.level, self.levels[tier.terms[0]]) for tier in self.tiers]
-        if block is not None and self.grouping is not None:
-            chain.insert(0, (block, self.grouping.present.shape[1]))
-        return tuple(parent_of(*inner, outer[0]) for inner, outer in itertools.pairwise(chain))
 
     def _term_data(self, i: int) -> TermData:
         term, levels = self.design.terms[i], self.levels[i]

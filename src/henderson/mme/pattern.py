@@ -74,9 +74,8 @@ class Pattern(NamedTuple):
     """The links stand in steps of equal length, each within a round; `steps` (steps, 0) carries their number.
 
     The `inner` pairs change cells, and the `outer` ones the rest; each are (steps of their own, length).
-    `Q` (c, c) is
-    the precision between the levels, or I where a term has none, and 0 for X. `logdet` is log|`rest.Q`|
-    without X.
+    `Q` (c, c) is the precision between the levels, or I where a term has none, and 0 for X. `logdet` is
+    log|`rest.Q`| without X.
     """
 
     nodes: Nodes

@@ -96,7 +96,8 @@ def _in_numpy(jitted: Any, *arguments: Any) -> tuple[Interpreted, Any] | None:
     traced = jitted.trace(*arguments)
     try:
         interpreted = Interpreted(traced.jaxpr)
-    except NoRule:
+    except (NoRule, KeyError):
+        # The second is a parameter of a loop or a call that a later JAX has renamed.
         return None
     cheap = interpreted.work <= MOST_WORK * interpreted.length
     return (interpreted, jax.tree.structure(traced.out_info)) if cheap else None

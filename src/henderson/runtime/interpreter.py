@@ -182,8 +182,18 @@ def _prepared(equation: JaxprEqn) -> tuple[Function, int, float]:
     return function_of(equation), 1, _work(equation)
 
 
+def _alike(outside: Sequence[Any], inside: Sequence[Any]) -> int:
+    """How many of a loop's variables have the same shape in its body."""
+    if len(outside) != len(inside):
+        raise NoRule
+    return sum(shape_of(a) == shape_of(b) for a, b in zip(outside, inside, strict=True))
+
+
 def _scan(equation: JaxprEqn, body: Interpreted) -> Function:
-    shared, carried = equation.params["num_consts"], equation.params["num_carry"]
+    # JAX's versions differ in how they list the parts. In each, what is scanned has one axis more outside.
+    inside = equation.params["jaxpr"].jaxpr
+    carried = _alike(equation.outvars, inside.outvars)
+    shared = _alike(equation.invars, inside.invars) - carried
     order = range(equation.params["length"])[:: -1 if equation.params["reverse"] else 1]
     outputs: list[Any] = [variable.aval for variable in equation.outvars[carried:]]
 

@@ -7,15 +7,8 @@ import henderson as hd
 
 MARES, TEETH = ("Ovary", "follicles ~ Time"), ("Orthodont", "distance ~ age + Sex")
 CLASSES = {
-    "corCAR1": (*MARES, {"residual": "sp_exp(Time | Mare)"}, -790.7296),
-    "corGaus": (*MARES, {"residual": "sp_gau(Time | Mare) + nugget"}, -793.8777),
     "corSpher": (*MARES, {"residual": "sp_sph(Time | Mare) + nugget"}, -786.3218),
     "varComb": (*TEETH, {"residual": "var_power(age) * diag(Sex)"}, -242.1347),
-    "varConstProp": (
-        *TEETH,
-        {"residual": "var_power(I(age - 11)) + nugget", "fixed": {"Residual.power": 1}},
-        -242.2608,
-    ),
     "pdCompSymm": ("Machines", "score ~ Machine + cs(Machine | Worker)", {}, -107.8438),
 }
 

@@ -70,7 +70,8 @@ class Parameter:
     `start` gives the term a variance of about 1 in a row. For a variance of v the search starts at
     start · v**power: `power` is 1 for a variance, ½ for a loading, and 0 for a correlation or a range.
     `reach` is the longest step that the search may take in this parameter. If the likelihood has many
-    maxima along it, `rivals` are further starts, all of which are tried.
+    maxima along it, `rivals` are further starts, all of which are tried. It is `cut_off` if it has no
+    upper bound of its own, and `upper` only ends the search.
     """
 
     name: str
@@ -80,6 +81,7 @@ class Parameter:
     power: float = 0.0
     reach: float = math.inf
     rivals: tuple[float, ...] = ()
+    cut_off: bool = False
 
     @classmethod
     def variance(cls, name: str, start: float) -> Parameter:

@@ -197,7 +197,8 @@ class _LogRange(Structure):
         smallest, typical, largest = _distances(axes[0])
         lower, upper = math.log(smallest / self.family.horizon), math.log(largest * self.family.longest)
         rivals = tuple(np.log(self.family.rival_ranges(smallest, typical, largest)).tolist())
-        return [var, Parameter(length.name, math.log(length.start), lower, upper, reach=1.0, rivals=rivals)]
+        start = math.log(length.start)
+        return [var, Parameter(length.name, start, lower, upper, reach=1.0, rivals=rivals, cut_off=True)]
 
     def covariance(self, theta: Array, at: Array) -> Array:
         return self.family.covariance(self.natural(theta), at)

@@ -72,6 +72,7 @@ def _search(
     )
 
     root, regular = uncertainty.regular_roots(outcomes, space.held, rotation.ILL_CONDITIONED)
+    regular &= ~space.run_off(outcomes.point.x).any(axis=1)
     moderate = rotation.variance_ratio(system, responses, outcomes.theta) <= rotation.LARGE_RATIO
     # A held variance can dwarf y's, and the residual's with it.
     usual = search.box.size * (rotation.LARGE_RATIO * responses.variance[:, None]) ** search.box.power

@@ -75,7 +75,9 @@ class Space:
         self.system, self.start, self.fixed = system, start, fixed
         self.held = np.array([i in fixed for i in range(system.layout.count)], bool)
         layout = _search_layout(system.layout, self.held)
-        table = starts.StartTable(system, layout, _parameters(system, layout), {*start, *fixed})
+        parameters = _parameters(system, layout)
+        self._cutoffs = np.array([each.upper if each.cut_off else np.inf for each in parameters])
+        table = starts.StartTable(system, layout, parameters, {*start, *fixed})
         self.plan = Plan(layout, reml, exact=not layout.large, factors=table.factors)
         self.unit_starts = table.rows()
         lower, upper, first = table.lower, table.upper, self.unit_starts[0]
@@ -104,6 +106,14 @@ class Space:
     def needs_variance(self) -> bool:
         """Whether a response that X fits exactly leaves nothing to estimate θ from."""
         return self.system.design.residual.known is None and not self.held.all()
+
+    def run_off(self, x: np.ndarray) -> np.ndarray:
+        """(..., k): the ranges that the search took as far as it goes, and that Σ takes as known.
+
+        Their standard error is thousands of times their value, and along it the second derivatives of an MSE
+        are rounding error.
+        """
+        return np.asarray(x >= self._cutoffs) & ~self.held
 
     def along(self, system: System) -> Space:
         """The same space in another system of the design."""

@@ -146,7 +146,7 @@ def root(likelihood: Likelihood, outcome: Outcome, information: str) -> np.ndarr
     if space.held.all():
         return np.zeros((len(space.held),) * 2)
     if information == "expected":
-        return expected_root(unfolded(likelihood, outcome), space.held)
+        return expected_root(unfolded(likelihood, outcome), space.held | space.run_off(outcome.point.x))
     point = outcome.point
     at = point.expansion._replace(solution=None)
     covariance = _restricted_covariance(space.plan.layout, space.search.box, likelihood.variance, point.x, at)

@@ -1,6 +1,7 @@
 """ddf="integrated" against closed forms and a dense sum over a grid of θ. All data are simulated."""
 
 import itertools
+import json
 from functools import cache
 
 import numpy as np
@@ -12,7 +13,8 @@ from oracle import Dense
 from scipy import optimize, special, stats
 
 import henderson as hd
-from henderson.inference.integrated import averaged
+from henderson.cli import main
+from henderson.inference.integrated import averaged, cubature
 
 DDF, ENDS = "integrated", ["estimate", "lower", "upper"]
 
@@ -120,9 +122,10 @@ def test_a_lone_variance_gives_the_t_and_f_tests():
     assert_allclose(fit.anova(ddf=DDF).F, fit.anova().F, rtol=1e-4)
 
 
-@pytest.mark.parametrize("times", [2, 4])
-def test_an_unstructured_matrix_gives_hotellings_law(times):
+@pytest.mark.parametrize("times", [2, 3])
+def test_an_unstructured_matrix_gives_hotellings_law(times, monkeypatch):
     """The weights are then an inverse Wishart density, so the means are multivariate t on n − times df."""
+    monkeypatch.setattr(cubature, "MOST_GRID_DIMENSIONS", 0)
     n, data = 14, visits(5, 14, times, missing=0)
     data = data.assign(y=(data.y + np.cos(data.s)) * (1 + data.t))
     fit, wide = (
@@ -138,6 +141,15 @@ def test_an_unstructured_matrix_gives_hotellings_law(times):
     assert_allclose(
         *(np.linalg.norm(each.axes, axis=1) for each in (found, exact)), rtol=2 * averaged.TOLERANCE
     )
+
+
+def test_a_tiny_p_does_not_end_with_the_nodes():
+    data = visits(5, 14, 3, missing=0)
+    fit = hd.fit("y ~ 0 + C(t)", data.assign(y=data.y + 10), residual="us(t | s)")
+    table, test = fit.coefficients(DDF), fit.test(np.eye(3), ddf=DDF)
+    t = fit.b / data.groupby("t").y.sem() * np.sqrt(11 / 13)
+    assert_allclose(np.log(table.p), np.log(2 * stats.t.sf(t, 11)), rtol=0.25)
+    assert_allclose(np.log(test.p), np.log(fit.test(np.eye(3)).p), rtol=0.25)
 
 
 def test_se_and_df_are_those_of_a_t_law_with_the_same_lengths():
@@ -178,7 +190,11 @@ def test_many_fits_have_the_tables_and_tests_of_single_ones():
     fit, data = one_way(0)[0], groups(1.5).dropna()
     lost = data.assign(y=data.y.mask(data.index == data.g.duplicated().idxmax()))
     fits, singles = fit.model.fit_many(np.column_stack([fit.model.response, lost.y])), [fit, fit_to(lost)]
-    for ask in (lambda f: f.random_effects(ddf=DDF), lambda f: f.pairwise("k", ddf=DDF)):
+    for ask in (
+        lambda f: f.random_effects(ddf=DDF),
+        lambda f: f.pairwise("k", ddf=DDF),
+        lambda f: f.coefficients("cr2"),
+    ):
         agree(ask(fits), pd.concat(map(ask, singles)), 1e-5)
     assert_allclose(fits.anova(ddf=DDF), pd.concat(each.anova(ddf=DDF) for each in singles), rtol=1e-4)
 
@@ -207,7 +223,7 @@ def test_enough_df_and_fixed_effects_get_no_warning():
 
 def test_an_average_that_has_not_settled_says_how_uncertain_it_is(monkeypatch):
     monkeypatch.setattr(averaged, "TOLERANCE", 0)
-    with pytest.warns(hd.HendersonWarning, match=r"not settled.*uncertain by up to \d+%"):
+    with pytest.warns(hd.HendersonWarning, match=r"not settled.*uncertain by up to \d\.\d%"):
         fit_to(groups(0)).random_effects(ddf=DDF)
 
 
@@ -216,3 +232,11 @@ def test_weights_without_a_finite_integral_are_refused():
     data = groups(0)
     with pytest.raises(hd.NotEstimableError, match="no finite integral"):
         fit_to(data.assign(y=data.y * 0 + data.o + np.cos(data.g))).random_effects(ddf=DDF)
+
+
+def test_the_command(tmp_path, capsys):
+    groups(1.5).to_csv(tmp_path / "rows.csv", index=False)
+    options = f"--weights w --offset o --random-effects --ddf {DDF} --no-cache --json -".split()
+    assert main(["fit", str(tmp_path / "rows.csv"), "y ~ C(k) + (1 | g)", *options]) == 0
+    found = pd.DataFrame(json.loads(capsys.readouterr().out)["random_effects"])
+    agree(found, one_way(1.5)[1].table(np.eye(11)[3:]), 1e-4)

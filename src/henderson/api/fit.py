@@ -45,8 +45,11 @@ class Fit(Comparisons[ModelType], Predictions[ModelType], Diagnostics[ModelType]
 
     `ddf` names the small-sample method: "kenward-roger" by default, and "satterthwaite" after ML. The others
     are "kenward-roger-adjusted-df", "kenward-roger-1997", "kenward-roger-2009", "kenward-roger-moments",
-    "prasad-rao" and "asymptotic"; "integrated", which averages over θ; and "cr2", the cluster-robust
-    sandwich.
+    "prasad-rao" and "asymptotic". "cr2" is the cluster-robust sandwich, for fixed effects.
+
+    "integrated" averages over θ, and gives short intervals for random effects with a small variance. Its
+    estimate, interval and p are the mean, quantiles and doubled tail of a mixture, so the interval need not
+    be symmetric. se and df describe the t law whose 50% and 95% intervals are as long.
 
     `functions` are linear functions of b, or of b and u: a name, {name: coefficient}, a list or a labelled
     dict of those, or a matrix with one function a row and p or p + r columns.

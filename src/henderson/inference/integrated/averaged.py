@@ -47,7 +47,7 @@ def _warn_of_error(error: float) -> None:
     if error > TOLERANCE:
         warn(
             f'The average over θ of ddf="integrated" has not settled: an end of an interval is uncertain by '
-            f"up to {error:.0%} of its length. The data say little of some parameters; a simpler model helps."
+            f"up to {error:.1%} of its length. The data say little of some parameters; a simpler model helps."
         )
 
 
@@ -126,7 +126,7 @@ class Averaged:
                     mixture = Mixture(
                         nodes, self._posterior.df, means[:, left] + offset[rows], variances[:, left]
                     )
-                    table[:, rows], errors[rows] = _columns(mixture, level[rows])
+                    table[:, rows], errors[rows] = _columns(mixture, level[rows], self._posterior.resolution)
         _warn_of_error(errors.max(initial=0))
         return dict(zip(wald.COLUMNS, table, strict=True))
 
@@ -186,7 +186,9 @@ class Averaged:
         mixture, law = self._joint(matrix, OUTER)
         difference = mixture.mean - value
         F = difference @ np.linalg.solve(law.mse, difference) / len(matrix)
-        return float(F), 1.0, float(law.df), mixture.p(value)
+        matched_p = wald.f_survival(F, len(matrix), law.df)
+        p = _extended(mixture.p(value), matched_p, self._posterior.resolution)
+        return float(F), 1.0, float(law.df), float(p)
 
     def mse(self, functions: Functions) -> np.ndarray:
         """(q, q): the squares of the table's se, with the correlations of the functions' region."""
@@ -195,6 +197,11 @@ class Averaged:
         shape = span.mixing @ self.law(span.basis, OUTER)[1].mse @ span.mixing.T
         stretch = se / np.sqrt(np.maximum(np.diag(shape), wald.TINY))
         return (shape + shape.T) / 2 * np.outer(stretch, stretch)
+
+
+def _extended(p: np.ndarray | float, matched_p: np.ndarray, resolution: float) -> np.ndarray:
+    """A p below the `resolution` rests on θ beyond the nodes, and is too small. The matched law bounds it."""
+    return np.maximum(p, np.minimum(matched_p, resolution))
 
 
 def _check_definite(M: np.ndarray) -> None:
@@ -206,7 +213,7 @@ def _check_definite(M: np.ndarray) -> None:
 
 
 @np.errstate(divide="ignore", invalid="ignore")
-def _columns(mixture: Mixture, level: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _columns(mixture: Mixture, level: np.ndarray, resolution: float) -> tuple[np.ndarray, np.ndarray]:
     """The `wald.COLUMNS` (7, q), and the error of the worse end of each interval over its length."""
     inner, outer = ([mixture.reach((1 - each) / 2, side) for side in (-1, 1)] for each in (INNER, OUTER))
     down, up = outer if np.all(level == OUTER) else (mixture.reach((1 - level) / 2, side) for side in (-1, 1))
@@ -214,6 +221,7 @@ def _columns(mixture: Mixture, level: np.ndarray) -> tuple[np.ndarray, np.ndarra
     se, df = matched(1, halves)
     estimate = mixture.mean
     t = np.where((estimate == 0) & (se == 0), 0, estimate / se)
-    columns = np.array([estimate, se, df, t, mixture.p(0), estimate - down.value, estimate + up.value])
+    p = _extended(mixture.p(0), wald.f_survival(t**2, 1, df), resolution)
+    columns = np.array([estimate, se, df, t, p, estimate - down.value, estimate + up.value])
     length = down.value + up.value
     return columns, np.where(length > 0, np.maximum(down.error, up.error) / length, 0)

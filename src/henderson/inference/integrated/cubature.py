@@ -66,12 +66,14 @@ class Ellipsoid(NamedTuple):
 class Cubature(NamedTuple):
     """`place(ellipsoid, mirrors, stage)` for so many `stages`. The ellipsoid adapts at the `pilot`.
 
-    Nodes that are `screened` go through `screening`.
+    The nodes reach far enough for a p-value down to the `resolution`. If `screened`, they go through
+    `screening`.
     """
 
     place: Callable[[Ellipsoid, np.ndarray, int], Placed]
     pilot: int
     stages: int
+    resolution: float
     screened: bool = False
 
 
@@ -118,7 +120,7 @@ def _sample(ellipsoid: Ellipsoid, mirrors: np.ndarray, stage: int) -> Placed:
 def for_dimension(d: int) -> Cubature:
     """The rule for d coordinates."""
     if d <= MOST_GRID_DIMENSIONS:
-        return Cubature(_grid, pilot=0, stages=4)
+        return Cubature(_grid, pilot=0, stages=4, resolution=1e-9)
     if d <= FEW_DIMENSIONS:
-        return Cubature(_sample, pilot=-2, stages=6)
-    return Cubature(_sample, pilot=0, stages=6, screened=True)
+        return Cubature(_sample, pilot=-2, stages=6, resolution=1e-5)
+    return Cubature(_sample, pilot=0, stages=6, resolution=1e-5, screened=True)

@@ -22,6 +22,8 @@ LAST_STEP, MOST_STEPS = 1e-5, 200
 POINT = 1e-150
 # The df that a law is matched by are read from a table of 1/df, down to df = ¼.
 INVERSE_DF = np.linspace(0, 2, 2001) ** 2
+# Beyond these df, the digits of the quantiles do not tell a t law from the normal.
+MOST_MATCHED_DF = 1e7
 # The shape of an ellipsoid is iterated until it changes by less than this.
 SAME_SHAPE = 1e-9
 
@@ -133,6 +135,7 @@ def matched(q: int, radii: dict[float, np.ndarray]) -> tuple[np.ndarray, np.ndar
     df = 1 / np.interp(
         2 * np.log(np.where(small > 0, large / small, 1)), _ratios(q, inner, outer), INVERSE_DF
     )
+    df = np.where(df > MOST_MATCHED_DF, np.inf, df)
     return large / np.sqrt(q * f_quantile(outer, q, df)), df
 
 

@@ -63,12 +63,13 @@ class Posterior:
     """That of θ for a `response` in a `space`, with the estimate `theta`. It depends on no function.
 
     Given a node, a function follows a t law on `df`, with M at the node's θ as the square of its scale.
+    `stages` and `resolution` are those of its `Cubature`.
     """
 
     def __init__(self, space: Space, response: Response, theta: np.ndarray) -> None:
         self._names = np.array(space.system.design.parameter_names)
         self._found = {0: WeightedNodes(theta[None], np.ones(1), np.zeros((1, 1)))}
-        self.df, self.stages = np.inf, 1
+        self.df, self.stages, self.resolution = np.inf, 1, 0.0
         if space.held.all():
             return
         self._weights = Weights(space, response, theta)
@@ -78,7 +79,7 @@ class Posterior:
             return
         self._rule = cubature.for_dimension(self._weights.dimensions)
         self._screen = Screen(self._weights) if self._rule.screened else None
-        self._found, self.stages = {}, self._rule.stages
+        self._found, self.stages, self.resolution = {}, self._rule.stages, self._rule.resolution
         self._adapt()
         self.nodes(0)
 

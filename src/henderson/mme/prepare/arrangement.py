@@ -67,7 +67,7 @@ class Arrangement(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class WeightedDesign:
     """A design with the `bases` of its terms, and each row's `block` of R and the root of its weight."""
 
     design: Design
@@ -80,7 +80,7 @@ class Rows:
         return np.hstack([level_columns(self.bases[i].Z, self.design.terms[i].shape[1]) for i in tier.terms])
 
 
-def in_rounds(rows: Rows, budget: float) -> Arrangement | None:
+def in_rounds(rows: WeightedDesign, budget: float) -> Arrangement | None:
     """That with a sparse core, unless it costs more than the `budget`. It is always padded."""
     design, n, Zs = rows.design, len(rows.design.y), [basis.Z for basis in rows.bases]
     fixed, indicators, border = sparse_basis(design.X, rows.root_weights)
@@ -107,7 +107,7 @@ def in_rounds(rows: Rows, budget: float) -> Arrangement | None:
 
 
 def in_tiers(
-    rows: Rows, tiers: list[Tier], padded: bool, fixed_rotation: np.ndarray | None, reweighted: bool
+    rows: WeightedDesign, tiers: list[Tier], padded: bool, fixed_rotation: np.ndarray | None, reweighted: bool
 ) -> Arrangement:
     """That with these tiers and a dense core. The other arguments are those of a `System`."""
     design, block = rows.design, rows.block
@@ -169,7 +169,7 @@ def _joins_blocks(tier: Tier, block: np.ndarray) -> bool:
     return tier.level is None or coincide(tier.level, tier.levels, block)
 
 
-def _levels(rows: Rows, tiers: list[Tier], crossed: list[int], padded: bool) -> dict[int, int]:
+def _levels(rows: WeightedDesign, tiers: list[Tier], crossed: list[int], padded: bool) -> dict[int, int]:
     levels: dict[int, int] = {}
     for tier in tiers:
         d = tier.d
@@ -187,7 +187,9 @@ def _by_blocks(design: Design, block: np.ndarray, padded: bool) -> Grouping:
     return groupings.by_blocks(design.residual, block, _padded_levels(len(sizes), int(sizes.max()), padded))
 
 
-def _grouping(rows: Rows, tiers: list[Tier], levels: dict[int, int], padded: bool) -> Grouping | None:
+def _grouping(
+    rows: WeightedDesign, tiers: list[Tier], levels: dict[int, int], padded: bool
+) -> Grouping | None:
     """That of the base: the blocks of R, the levels of the first tier, or both at once."""
     design, block = rows.design, rows.block
     if block is not None and not (tiers and _joins_blocks(tiers[0], block)):
@@ -211,7 +213,9 @@ def _grouping(rows: Rows, tiers: list[Tier], levels: dict[int, int], padded: boo
     return replace(grouping, alike=all(len(term.positions) == 1 for term in terms))
 
 
-def _crossed_columns(rows: Rows, crossed: list[int], levels: dict[int, int]) -> sparse.csr_array | None:
+def _crossed_columns(
+    rows: WeightedDesign, crossed: list[int], levels: dict[int, int]
+) -> sparse.csr_array | None:
     blocks = []
     for i in crossed:
         Z, width = rows.bases[i].Z, levels[i] * rows.design.terms[i].shape[1]

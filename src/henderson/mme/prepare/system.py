@@ -15,7 +15,7 @@ from henderson.design.precision import dense_kernel
 from henderson.errors import InputError
 from henderson.mme.layout import Data, Layout, Response, TermData, footprint
 from henderson.mme.prepare import costs, places
-from henderson.mme.prepare.arrangement import Rows, in_rounds, in_tiers
+from henderson.mme.prepare.arrangement import WeightedDesign, in_rounds, in_tiers
 from henderson.mme.prepare.order import choose
 from henderson.mme.prepare.sizes import pad
 from henderson.mme.prepare.standardize import (
@@ -76,7 +76,7 @@ class System:
             self.bases.append(term_basis(Z, term.shape[1], along))
 
         rows, tiers = (
-            Rows(design, self.bases, block, root_weights),
+            WeightedDesign(design, self.bases, block, root_weights),
             choose(design, block, may_rotate=not reweighted),
         )
         if budget is None:

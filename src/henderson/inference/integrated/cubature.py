@@ -25,6 +25,8 @@ SAMPLER_DF = 7.0
 RUNS = 16
 # Up to this dimension the first stage has the smaller number of points, and beyond it the larger.
 FEW_DIMENSIONS, FEW_POINTS, MANY_POINTS = 4, 512, 2048
+# Beyond this dimension an ellipsoid has so many entries that the first stage estimates it poorly.
+MANY_DIMENSIONS = 8
 
 
 class Placed(NamedTuple):
@@ -123,4 +125,4 @@ def for_dimension(d: int) -> Cubature:
         return Cubature(_grid, pilot=0, stages=4, resolution=1e-9)
     if d <= FEW_DIMENSIONS:
         return Cubature(_sample, pilot=-2, stages=6, resolution=1e-5)
-    return Cubature(_sample, pilot=0, stages=6, resolution=1e-5, screened=True)
+    return Cubature(_sample, pilot=int(d > MANY_DIMENSIONS), stages=6, resolution=1e-5, screened=True)

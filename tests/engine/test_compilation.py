@@ -3,6 +3,7 @@
 import contextlib
 import subprocess
 import sys
+import weakref
 
 import jax
 import numpy as np
@@ -10,6 +11,8 @@ import pytest
 from designs import close, frame
 
 import henderson as hd
+from henderson.api.result import fitted_of
+from henderson.runtime import collector
 
 
 @contextlib.contextmanager
@@ -66,3 +69,11 @@ def test_importing_changes_no_setting_and_names_are_not_hidden_by_modules():
         "assert callable(hd.fit) and callable(hd.verify) and not jax.config.jax_enable_x64"
     )
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_a_fit_frees_its_arrays_without_the_garbage_collector():
+    with collector.resting():
+        fit = hd.fit("y ~ x + (1 | g)", frame(0, 60, g=8))
+        system = weakref.ref(fitted_of(fit).system)
+        del fit
+        assert system() is None

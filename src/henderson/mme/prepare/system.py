@@ -175,11 +175,19 @@ class System:
         axes = {i: None if each.to_theta is None else each.basis for i, each in enumerate(self.bases)}
         return System(self.design, axes=axes, budget=budget)
 
-    @cached_property
+    # A system never caches itself as its twin: in a cycle, its arrays would outlive the fit.
+    @property
     def dense_twin(self) -> System | None:
         """The system of tiers with the same θ̃, if that is within the limits."""
-        if not self.layout.sparse:
-            return self
+        return self._in_tiers if self.layout.sparse else self
+
+    @property
+    def sparse_twin(self) -> System | None:
+        """The sparse system with the same θ̃, if it costs no more than a few times as much as this one."""
+        return self if self.layout.sparse else self._in_rounds
+
+    @cached_property
+    def _in_tiers(self) -> System | None:
         if not costs.may_be_dense(self.design):
             return None
         try:
@@ -188,10 +196,7 @@ class System:
             return None
 
     @cached_property
-    def sparse_twin(self) -> System | None:
-        """The sparse system with the same θ̃, if it costs no more than a few times as much as this one."""
-        if self.layout.sparse:
-            return self
+    def _in_rounds(self) -> System | None:
         budget = TWIN_COST * float(
             costs.INVERSE * len(self.data.within) ** 3 + costs.PAIR * footprint(self.data)
         )

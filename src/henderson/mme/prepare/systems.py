@@ -52,20 +52,24 @@ def same_axes(axes: np.ndarray, system: System) -> np.ndarray:
 class Systems:
     """A system is padded for one response, and unpadded for a batch.
 
-    If the design is `scanned`, its last column of X stands in for a covariate of each response, and
-    `model` has the systems of the design without it.
+    If the design is `scanned`, its last column of X stands in for a covariate of each response.
     """
 
     def __init__(self, design: Design, scanned: bool = False) -> None:
         self.design, self.scanned = design, scanned
-        self.model = self
+        self._unscanned: Systems | None = None
         self._built: dict[tuple[bool, bool, frozenset[int]], System] = {}
+
+    @property
+    def model(self) -> Systems:
+        """Those of the design without the column of a scan."""
+        return self._unscanned or self
 
     @cached_property
     def scan(self) -> Systems:
         """Those of a scan of this design."""
         systems = Systems(for_scan(self.design), scanned=True)
-        systems.model = self
+        systems._unscanned = self
         return systems
 
     def get(

@@ -30,8 +30,11 @@ _options: dict[str, str | bool] = {
 BATCH_OPTIONS: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander"}
 
 # For programs whose arrays are tiny. They compile in a third of the time, and their loops take a few times
-# as long. Their barriers are kept too.
-HASTY_OPTIONS: dict[str, Any] = BATCH_OPTIONS | {"xla_backend_optimization_level": 0}
+# as long. To share so little work among threads costs more than it saves. Their barriers are kept too.
+HASTY_OPTIONS: dict[str, Any] = BATCH_OPTIONS | {
+    "xla_backend_optimization_level": 0,
+    "xla_cpu_parallel_codegen_split_count": 1,
+}
 
 # A function is run in NumPy if its operations take no more than this work each, on average, and so about a
 # thirtieth of the time that compiling them would. With more numbers than this as input, it is not tried.

@@ -7,6 +7,8 @@ import pytest
 from designs import BUILDERS, case, close
 from scipy import stats
 
+from henderson.api.result import fitted_of
+from henderson.inference.scale import WithoutScale
 from henderson.mme.prepare import system
 
 DDF = [
@@ -119,3 +121,17 @@ def test_ml_with_the_observed_information():
     Sigma = np.linalg.inv(dense.information(fit.theta, "ml", "observed"))
     close(fit.theta_cov, Sigma, 1e-7)
     close(fit.coefficients()["df"], dense.satterthwaite(fit.theta, np.eye(2), Sigma), 1e-7)
+
+
+@pytest.mark.parametrize("held", [False, True])
+def test_a_large_model_needs_no_derivative_along_theta(held, monkeypatch):
+    monkeypatch.setattr(system, "LARGE_WORK", 0)
+    model, dense, *_ = BUILDERS["nested"](1)
+    free = fitted("nested")[0]
+    fit = model.fit(fixed={model.parameter_names[-1]: free.theta[-1]} if held else None)
+    own = fitted_of(fit, "this test").estimator
+    assert (WithoutScale.of(own.system, own.anchor, own.root) is None) == held
+    if not held:
+        effects, table = np.eye(dense.p + dense.r)[dense.p :], fit.random_effects()
+        close(table["se"] ** 2, np.diag(dense.adjusted_mse(fit.theta, effects)), 1e-8)
+        close(1 / table["df"], 1 / np.fmax(dense.satterthwaite(fit.theta, effects), 1), 1e-8)

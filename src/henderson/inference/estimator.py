@@ -31,6 +31,7 @@ from henderson.inference.questions import (
 )
 from henderson.inference.region import Region
 from henderson.inference.sandwich import Sandwich, check_fixed
+from henderson.inference.scale import WithoutScale
 from henderson.mme import (
     FixedBasis,
     MseParts,
@@ -144,9 +145,17 @@ class Estimator:
         return self._bias if method.unbiased else None
 
     def _ask(self, question: Question, functions: Coefficients) -> MseParts:
-        root = Each(self.root) if question.derivatives else np.zeros(0)
         extra = sum(leaf.size for leaf in jax.tree.leaves(functions))
-        return self._map(answer, question, self._stand_in, Each(self.anchor), root, functions, extra=extra)
+
+        def along(root: Each | np.ndarray) -> MseParts:
+            return self._map(
+                answer, question, self._stand_in, Each(self.anchor), root, functions, extra=extra
+            )
+
+        if not question.derivatives:
+            return along(np.zeros(0))
+        fewer = WithoutScale.of(self.system, self.anchor, self.root)
+        return along(Each(self.root)) if fewer is None else fewer.restored(along(Each(fewer.others)))
 
     def _of_fixed(self, method: Method) -> MseParts:
         question = Question.of(self.system.layout, mse.fixed, method)

@@ -43,7 +43,9 @@ def clusters(design: Design) -> np.ndarray:
             raise InputError(f'ddf="cr2" needs independent clusters, and {term.name!r} links its levels.')
         groupings[term.name] = term.level
     if residual.block is not None:
-        groupings[residual.group or "Residual"] = residual.block
+        # A term of the same name may link rows that the residual keeps apart, and must not be replaced.
+        name = residual.group if residual.group and residual.group not in groupings else "Residual"
+        groupings[name] = residual.block
     if residual.known_covariances is not None:
         groupings["known_variance"] = linked_rows(residual.known_covariances)
     levels = {name: np.unique(level, return_inverse=True)[1] for name, level in groupings.items()}

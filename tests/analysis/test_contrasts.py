@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import henderson as hd
-from henderson.analysis import contrast_weights
+from henderson.analysis import contrast_weights, logarithm
 
 COLUMNS = ["estimate", "se", "df", "p", "lower", "upper"]
 OWN = {"ends": [1, 0, -1], "middle": [-0.5, 1, -0.5]}
@@ -301,3 +301,11 @@ def test_a_reflected_response_stays_reflected(cake, plain):
 def test_refusals(plain, response, options, message):
     with pytest.raises(hd.InputError, match=message):
         plain(f"{response} ~ heat + recipe + x").contrasts(**{"factor": "heat", "kind": "control"} | options)
+
+
+@pytest.mark.parametrize(
+    ("added", "shift"), [("1/4", 0.25), ("10**-3", 0.001), ("5 * 10**-1", 0.5), ("2 * x", 0), ("2**x", 0)]
+)
+def test_a_constant_under_the_logarithm_is_found_however_it_is_written(added, shift):
+    found = logarithm.for_scale(f"log(y + {added})", "response", ratios=False)
+    assert found.shift == pytest.approx(shift)

@@ -78,7 +78,7 @@ def _constant_in(node: ast.expr) -> float:
 
 
 def _number(node: ast.expr) -> float:
-    """The value of a number or a fraction, and 0 for anything else."""
+    """The value of a number, also as a fraction, a product or a power; 0 for anything else."""
     match node:
         case ast.Constant(value=int() | float() as value):
             return value
@@ -86,4 +86,8 @@ def _number(node: ast.expr) -> float:
             return -_number(operand)
         case ast.BinOp(left, ast.Div(), right) if _number(right):
             return _number(left) / _number(right)
+        case ast.BinOp(left, ast.Mult(), right):
+            return _number(left) * _number(right)
+        case ast.BinOp(left, ast.Pow(), right) if _number(left) > 0 and _number(right):
+            return math.pow(_number(left), _number(right))
     return 0.0

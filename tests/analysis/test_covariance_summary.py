@@ -4,8 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import henderson as hd
 from henderson.formula.build import from_formula
 from henderson.report.covariances import covariance_notes, covariance_sections, groups
+from henderson.report.summary import beside_the_formula
 
 
 def design(residual, visits=3, formula="y ~ 1"):
@@ -21,6 +23,19 @@ def tables(design, theta):
         [row[1:] for row in correlations.rows],
         [row[1] for row in parameters.rows],
     )
+
+
+@pytest.mark.parametrize("kind", ["kernel", "precision", "pedigree"])
+def test_the_heading_names_what_relates_the_levels(kind):
+    levels = [1, 2, 3]
+    kernels = {
+        "kernel": pd.DataFrame(np.eye(3) + 0.5, levels, levels),
+        "precision": hd.Precision(np.eye(3) + 0.5, levels),
+        "pedigree": hd.Pedigree({"id": [3], "sire": [1], "dam": [2]}),
+    }
+    rows = {"y": np.arange(6.0), "id": levels * 2, "pen": [1, 2] * 3, "w": [1, 2] * 3}
+    related = from_formula("y ~ (1 | id) + (1 | pen)", rows, weights="w", kernels={"id": kernels[kind]})
+    assert beside_the_formula(related) == f"weights, a {kind} for id"
 
 
 def test_factor_analytic():

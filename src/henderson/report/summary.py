@@ -8,6 +8,8 @@ import numpy as np
 
 from henderson.checks import check_level
 from henderson.cov.linear import Unstructured
+from henderson.design import Design
+from henderson.design.precision import Kernel, SparseKernel
 from henderson.errors import NotEstimableError, collected
 from henderson.inference.fitted import Fitted
 from henderson.inference.methods import Method, choose
@@ -16,15 +18,28 @@ from henderson.report.document import Document, Section
 from henderson.report.numbers import aligned
 
 
-def _heading(fit: Fitted, method: Method) -> Section:
-    design = fit.design
-    left_out = len(design.kept) - len(design.y)
-    dropped = f" ({left_out:,} dropped for a missing value or a zero weight)" if left_out else ""
+def _kind_of(kernel: Kernel) -> str:
+    """Of the sparse ones, only a pedigree comes with its variances."""
+    if not isinstance(kernel, SparseKernel):
+        return "a kernel"
+    return "a precision" if kernel.variances is None else "a pedigree"
+
+
+def beside_the_formula(design: Design) -> str:
+    """What else the model was given."""
     given = {
         "weights": design.residual.weights,
         "offset": design.offset,
         "known variances": design.residual.known,
     }
+    related = [f"{_kind_of(term.kernel)} for {term.name}" for term in design.terms if term.kernel is not None]
+    return ", ".join([*(name for name, values in given.items() if values is not None), *related])
+
+
+def _heading(fit: Fitted, method: Method) -> Section:
+    design = fit.design
+    left_out = len(design.kept) - len(design.y)
+    dropped = f" ({left_out:,} dropped for a missing value or a zero weight)" if left_out else ""
     criterion = {"reml": "REML criterion", "ml": "deviance"}.get(fit.problem.method)
     inference = f"{method.name} df, {fit.problem.information} information"
     if method.singly:
@@ -32,7 +47,7 @@ def _heading(fit: Fitted, method: Method) -> Section:
         inference = f"{method.name}, {how}"
     rows = {
         "Formula": design.title,
-        "With": ", ".join(name for name, values in given.items() if values is not None),
+        "With": beside_the_formula(design),
         "Inference": inference if fit.admissible else "",
         "Rows": f"{len(design.y):,}{dropped}",
         "Groups": groups(design),

@@ -74,9 +74,10 @@ def test_importing_changes_no_setting_and_names_are_not_hidden_by_modules():
 def test_a_fit_frees_its_arrays_without_the_garbage_collector():
     formula, data = "y ~ x + (1 | g)", frame(0, 60, g=8)
     # JAX's tracing leaves cycles of its own.
-    hd.fit(formula, data)
+    hd.fit(formula, data).coefficients()
     with collector.resting():
         fit = hd.fit(formula, data)
+        fit.coefficients()
         system = weakref.ref(fitted_of(fit, "this test").system)
         del fit
         assert system() is None

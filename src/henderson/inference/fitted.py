@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
+from henderson.design import Design
 from henderson.errors import NotEstimableError
 from henderson.estimation import diagnoses, pipeline
 from henderson.estimation.estimates import Estimates
@@ -20,6 +21,51 @@ from henderson.inference.methods import Method
 from henderson.inference.predict import own_rows
 from henderson.mme import System
 from henderson.runtime.devices import Alone
+
+
+def _check_solution(estimates: Estimates) -> None:
+    if not np.isfinite(estimates.loglik):
+        raise NotEstimableError(
+            "The covariance of y is not positive definite at this MINQE, so b and u do not exist. "
+            'Fit with method="reml".'
+        )
+
+
+def _check_inference(design: Design, estimates: Estimates) -> None:
+    if estimates.outside.any():
+        raise NotEstimableError(
+            f"{diagnoses.negative_minqe(design, estimates)} Standard errors and tests need a "
+            'valid covariance: fit with method="reml", or hold that variance at 0 with fixed=.'
+        )
+    _check_solution(estimates)
+
+
+@dataclass(frozen=True, eq=False)
+class _Root:
+    """The root of Σ that a fit and its estimator share.
+
+    If the estimator asked the fit for it, their cycle would keep the arrays of both until a collection.
+    """
+
+    problem: Problem
+    system: System
+    estimates: Estimates
+
+    @cached_property
+    def working(self) -> np.ndarray:
+        """`Estimates.root`, formed now if the fit left it. A MINQE has a Σ of its own."""
+        _check_inference(self.problem.design, self.estimates)
+        root = self.estimates.root
+        return pipeline.theta_root(self.problem, self.system, self.estimates) if root is None else root
+
+    def definite(self) -> np.ndarray:
+        """The same, refused where there is no Σ."""
+        if not np.isfinite(self.working).all():
+            raise NotEstimableError(
+                "The observed information is not positive definite at this estimate. "
+                'Fit with information="expected".'
+            )
+        return self.working
 
 
 class Fitted:
@@ -80,20 +126,11 @@ class Fitted:
 
     def check_solution(self) -> None:
         """Refuse b and u where they do not exist."""
-        if not np.isfinite(self.loglik):
-            raise NotEstimableError(
-                "The covariance of y is not positive definite at this MINQE, so b and u do not exist. "
-                'Fit with method="reml".'
-            )
+        _check_solution(self.estimates)
 
     def check_inference(self) -> None:
         """Refuse standard errors and tests where they do not exist."""
-        if self.estimates.outside.any():
-            raise NotEstimableError(
-                f"{diagnoses.negative_minqe(self.design, self.estimates)} Standard errors and tests need a "
-                'valid covariance: fit with method="reml", or hold that variance at 0 with fixed=.'
-            )
-        self.check_solution()
+        _check_inference(self.design, self.estimates)
 
     @property
     def maximized(self) -> bool:
@@ -101,36 +138,26 @@ class Fitted:
         return self.problem.method in LIKELIHOODS
 
     @cached_property
-    def working_root(self) -> np.ndarray:
-        """`Estimates.root`, formed now if the fit left it. A MINQE has a Σ of its own."""
-        self.check_inference()
-        root = self.estimates.root
-        return pipeline.theta_root(self.problem, self.system, self.estimates) if root is None else root
+    def _root(self) -> _Root:
+        return _Root(self.problem, self.system, self.estimates)
 
-    def _definite_root(self) -> np.ndarray:
-        if not np.isfinite(self.working_root).all():
-            raise NotEstimableError(
-                "The observed information is not positive definite at this estimate. "
-                'Fit with information="expected".'
-            )
-        return self.working_root
+    @property
+    def working_root(self) -> np.ndarray:
+        """(k, k), with Σ = root root' for the engine's θ. It is not finite where there is no Σ."""
+        return self._root.working
 
     @property
     def theta_root(self) -> np.ndarray:
         """(k, k), with Σ = root root' for the user's θ."""
-        return self.system.to_theta @ self._definite_root()
+        return self.system.to_theta @ self._root.definite()
 
     @cached_property
     def estimator(self) -> Estimator:
         """The estimator of any function of b and u."""
         self.check_solution()
+        system, single = self.system, Single(self.problem, self.design.y)
         return Estimator(
-            self.system,
-            self.estimates,
-            self._definite_root,
-            lambda: self.system.response,
-            Alone(),
-            single=Single(self.problem, self.design.y),
+            system, self.estimates, self._root.definite, lambda: system.response, Alone(), single=single
         )
 
     def method(self, ddf: str | None) -> Method:

@@ -131,10 +131,8 @@ def _f_test(small: Fitted, large: Fitted, ddf: str) -> Test:
             "An F test is of fixed effects alone, but the models differ in their random effects or residuals."
         )
     beyond = np.linalg.svd(Q.T @ inner)[0][:, inner.shape[1] :].T
-    K, value = (
-        beyond @ (Q.T @ large.design.dense_X("compare")),
-        beyond @ (Q.T @ (large.design.y_less_offset - small.design.y_less_offset)),
-    )
+    K = beyond @ (Q.T @ large.design.dense_X("compare"))
+    value = beyond @ (Q.T @ (large.design.y_less_offset - small.design.y_less_offset))
     return large.estimator.test(Functions(range(len(K)), K), value, large.method(ddf))
 
 

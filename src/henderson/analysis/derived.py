@@ -126,13 +126,15 @@ def derive_many(
     scale: str,
 ) -> tuple[pd.Index, dict[str, np.ndarray]]:
     """`derive` for each row of θ, which is NaN for a fit that failed: the labels, and the columns (m, q)."""
-    chosen, failed = SCALES[one_of("scale", scale, SCALES)], np.isnan(theta).any(axis=1, keepdims=True)
+    chosen = SCALES[one_of("scale", scale, SCALES)]
+    failed = np.isnan(theta).any(axis=1, keepdims=True)
     labels, estimate, gradient = _values(fn, names, theta)
     estimate = np.where(failed, np.nan, estimate)
     table = _intervals(estimate, np.linalg.norm(gradient @ root, axis=-1) + 0 * estimate, level, chosen)
     if lacking := np.sum((np.isnan(table["lower"]) & ~failed).any(axis=1)):
+        edge = "." if scale == "linear" else f", or the estimate is on an edge. {_outside(scale)}"
         warn(
             f"Of the responses that were fitted, {lacking:,} have no interval: the function, its derivative "
-            f"or Σ is not finite there, or the estimate is on an edge. {_outside(scale)}"
+            f"or Σ is not finite there{edge}"
         )
     return pd.RangeIndex(estimate.shape[1]) if labels is None else pd.Index(labels), table

@@ -96,9 +96,9 @@ def adjusted(
     Where the rows follow no t law, `at_levels` gives their table with a level for each, (q,). A row then
     counts with the |t| that has its p, and its interval has the level of the critical value.
     """
-    estimate, t, df, p = (np.asarray(table[name]) for name in ("estimate", "t", "df", "p"))
     if adjust == "none":
         return dict(table)
+    estimate, t, df, p = (np.asarray(table[name]) for name in ("estimate", "t", "df", "p"))
     tests = np.sum(~np.isnan(estimate), axis=-1, keepdims=True)
     if adjust in SINGLE_STEP:
         stepped, critical = _single_step(t if at_levels is None else _t_quantile(p, df), df, laws, level)

@@ -23,6 +23,8 @@ from henderson.runtime.compiled import program
 
 # Two matrices are the same if their forms differ by this share: far above rounding, far below chance.
 TOLERANCE = 1e-7
+# The search for a θ that gives those forms must not stop before it has met that.
+LEAST_GRADIENT, LEAST_STEP = 1e-15, 1e-13
 
 
 class Probed(NamedTuple):
@@ -104,8 +106,8 @@ def covariance_within(small: Problem, large: Problem) -> bool:
         [shared.get(name, value) for name, value in zip(outer.parameter_names, theta, strict=True)]
     )
     bounds: Any = (np.array([(p.lower, p.upper) for p in outer.parameters]).T / unit)[:, free]
-    return any(
-        np.linalg.norm(least_squares(gap, np.clip(x, *bounds), bounds=bounds, gtol=1e-15, xtol=1e-13).fun)
-        < TOLERANCE
+    searches = (
+        least_squares(gap, np.clip(x, *bounds), bounds=bounds, gtol=LEAST_GRADIENT, xtol=LEAST_STEP)
         for x in ((named / unit)[free], start, start / 10)
     )
+    return any(np.linalg.norm(search.fun) < TOLERANCE for search in searches)

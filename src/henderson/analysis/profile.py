@@ -29,6 +29,8 @@ AT_BOUND, NO_STEP = 1e-9, 1e-12
 FAR_OUT, LEVEL = 1e3, 1e-3
 # An end is found to this share of the last step: well within the error of the refits.
 END_PRECISION = 1e-8
+# It stands in for the standard error of a correlation, which only sets the first step.
+CORRELATION_SE = 0.1
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -147,7 +149,9 @@ def _correlations(design: Design, theta: np.ndarray, held: np.ndarray) -> dict[s
             terms = tuple(replace(t, structure=chart) if m == k else t for m, t in enumerate(design.terms))
             residual = replace(design.residual, structure=chart) if k == len(terms) else design.residual
             changed = replace(design, terms=terms, residual=residual)
-            targets[f"{name}.cor({labels[i]},{labels[j]})"] = Target(changed, moved, own.start, 0.1)
+            targets[f"{name}.cor({labels[i]},{labels[j]})"] = Target(
+                changed, moved, own.start, CORRELATION_SE
+            )
     return targets
 
 

@@ -150,10 +150,8 @@ class Bootstrap(Portable, Generic[FitType]):
         """
         fitted, method = self._fitted.with_expected_information(), METHODS["prasad-rao"]
         parsed = parse(fitted.system, functions)
-        table, drawn = (
-            fitted.estimator.table(parsed, method, level),
-            tables.table(self._run, parsed, method, level),
-        )
+        table = fitted.estimator.table(parsed, method, level)
+        drawn = tables.table(self._run, parsed, method, level)
         errors = drawn["estimate"] - self._true_values(parsed)
         converged = self.fits.converged
         columns = resampling.studentized_columns(

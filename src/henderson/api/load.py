@@ -65,6 +65,7 @@ def load(
         >>> hd.load("sleep.fit").predict({"Days": [10], "Subject": [308]})["estimate"].round(1).tolist()
         [450.3]
     """
+    # A bad argument is refused here, where it cannot be put down to the file.
     catalogue(covariances)
     if isinstance(path, bytes):
         return _read(io.BytesIO(path), "The saved result", covariances or {}, allow_pickle)

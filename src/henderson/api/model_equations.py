@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from jax import Array
@@ -19,9 +19,6 @@ from henderson.estimation.problem import INFORMATION, LIKELIHOODS, Problem
 from henderson.inference.functions import FunctionsLike
 from henderson.mme import Systems
 from henderson.runtime.concrete import check_values
-
-if TYPE_CHECKING:
-    pass
 
 # A whole θ, or some parameters by name.
 Values: TypeAlias = "ArrayLike | Mapping[str, float]"

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -21,9 +20,6 @@ from henderson.repeated.job import Job
 from henderson.repeated.responses import Columnwise, Responses
 from henderson.repeated.run import Run
 from henderson.runtime.concrete import needs_values
-
-if TYPE_CHECKING:
-    pass
 
 
 class Planning(ModelEquations):
@@ -95,8 +91,10 @@ class Planning(ModelEquations):
         """
         problem = self._problem(one_of("method", method, LIKELIHOODS), information, None, fixed)
         check_level(alpha, "alpha", 0.05)
-        chosen, parsed = choose(ddf, problem.reml), parse(problem.batch_space.system, functions)
-        simulator, names = self._simulator(theta, b, seed), pd.RangeIndex(positive_count("draws", draws))
+        chosen = choose(ddf, problem.reml)
+        parsed = parse(problem.batch_space.system, functions)
+        simulator = self._simulator(theta, b, seed)
+        names = pd.RangeIndex(positive_count("draws", draws))
         run = Run.of(Job(problem), Responses(Columnwise(names, simulator.responses)), None, None, progress)
         diagnoses.warn_of_many(problem, run.estimates, names, "draws", "They are left out.")
         return Power.of(tables.test(run, parsed, value, chosen).p, alpha, chosen.name, simulator.seed)

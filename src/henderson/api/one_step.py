@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -11,13 +11,11 @@ from numpy.typing import ArrayLike
 from henderson.api.fit import Fit
 from henderson.api.model import Matrix, Model
 from henderson.api.result import Frame
+from henderson.api.update import OF_THE_FIT
 from henderson.cov import Custom
 from henderson.design.precision import Precision
 from henderson.errors import InputError
 from henderson.runtime.concrete import needs_values
-
-if TYPE_CHECKING:
-    pass
 
 
 @needs_values
@@ -58,7 +56,7 @@ def fit(
         >>> round(fit.loglik, 2)
         -871.81
     """
-    for name in options.keys() - {"method", "information", "algorithm", "start", "fixed"}:
+    for name in options.keys() - OF_THE_FIT:
         hint = f" It belongs to the tables, as in fit.summary({name}=…)." if name in ("ddf", "level") else ""
         raise InputError(f"fit has no option {name!r}.{hint}")
     model = Model.from_formula(

@@ -98,7 +98,8 @@ def loglik(system: System, theta: ArrayLike, reml: bool) -> Array:
 @_pure
 def solve(system: System, theta: ArrayLike) -> tuple[Array, Array]:
     """The BLUE b and the BLUP u."""
-    effects, p = _solve(*_arguments(system, theta), for_device(system.to_effects)), system.design.X.shape[1]
+    effects = _solve(*_arguments(system, theta), for_device(system.to_effects))
+    p = system.design.X.shape[1]
     return effects[:p], effects[p:]
 
 
@@ -160,10 +161,8 @@ def H(design: Design, theta: ArrayLike) -> Array:
     values, n = as_theta(design, theta), len(design.y)
     p, width = widths(design)
     check_size(width * max(width, n), "The dense H")
-    W, errors = (
-        np.hstack([design.dense_X("H"), design.Z.toarray()]),
-        ResidualCovariance.of(design.residual, n),
-    )
+    W = np.hstack([design.dense_X("H"), design.Z.toarray()])
+    errors = ResidualCovariance.of(design.residual, n)
     if design.residual.block is None and design.residual.known_covariances is None:
         products = W.T / errors.variances(values[design.residual_theta]) @ W
     else:

@@ -11,7 +11,6 @@ import os
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 from henderson.cli import arguments
 from henderson.errors import ConvergenceWarning, HendersonError, HendersonWarning, InputError
@@ -31,7 +30,7 @@ def _one_line_warnings() -> Iterator[list[type[Warning]]]:
     seen: set[str] = set()
     classes: list[type[Warning]] = []
 
-    def show(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+    def show(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
         classes.append(category)
         if str(message) not in seen:
             seen.add(str(message))

@@ -49,7 +49,7 @@ def _numbers(text: str) -> list[float]:
         raise argparse.ArgumentTypeError(f"{text!r} is not a list of numbers, such as 2,0.5,1") from None
 
 
-def _model(parser: argparse.ArgumentParser, nargs: Any) -> None:
+def _model(parser: argparse.ArgumentParser, nargs: str | None) -> None:
     parser.add_argument("file", nargs=nargs, metavar="FILE", help="a CSV, TSV, Parquet, Excel or SAS file")
     parser.add_argument("formula", nargs=nargs, metavar="FORMULA", help='as in lme4: "y ~ x + (1 | g)"')
 

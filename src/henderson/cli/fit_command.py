@@ -67,7 +67,8 @@ def run(given: Namespace) -> bool:
         _check_save(given)
     frame = inputs.data(given)
     model = inputs.model(given, given.formula, frame, inputs.read_kernels(given))
-    fit, ddf = _fit(given, model, method), method.name
+    fit = _fit(given, model, method)
+    ddf = method.name
     if given.save is not None:
         _save(fit, given.save)
     fitted, tables = fitted_of(fit, "fit"), []

@@ -36,7 +36,7 @@ def _cell(value: Any) -> str:
     return "" if pd.isna(value) else f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
-def _files(given: Namespace, facts: Mapping[str, Any], tables: list[Output]) -> dict[Path, str]:
+def _files(given: Namespace, facts: Mapping[str, object], tables: list[Output]) -> dict[Path, str]:
     files = {Path(given.csv, f"{table.name}.csv"): to_csv(table.frame) for table in tables if given.csv}
     if given.json not in (None, "-"):
         files[Path(given.json)] = _json(facts, tables)
@@ -54,11 +54,11 @@ def refuse_input(given: Namespace, path: Path) -> None:
         raise InputError(f"{path} is an input of this command, so it is not overwritten.")
 
 
-def _json(facts: Mapping[str, Any], tables: list[Output]) -> str:
+def _json(facts: Mapping[str, object], tables: list[Output]) -> str:
     return to_json({**facts, **{table.name: table.frame for table in tables}})
 
 
-def deliver(given: Namespace, text: str, facts: Mapping[str, Any], tables: list[Output]) -> None:
+def deliver(given: Namespace, text: str, facts: Mapping[str, object], tables: list[Output]) -> None:
     """Write the files that were asked for, then print. A reader that stops early costs no file."""
     for path, content in _files(given, facts, tables).items():
         try:

@@ -47,7 +47,7 @@ def as_array(name: str, value: Any, ndim: int) -> np.ndarray:
     return frozen(array)
 
 
-def as_symmetric(name: str, value: Any, size: int) -> np.ndarray:
+def as_symmetric(name: str, value: object, size: int) -> np.ndarray:
     """A symmetric (size, size) matrix."""
     array = as_array(name, value, 2)
     if array.shape != (size, size):
@@ -57,7 +57,7 @@ def as_symmetric(name: str, value: Any, size: int) -> np.ndarray:
     return array
 
 
-def as_index(index: Any, count: int | None, highest: int = 3) -> Index:
+def as_index(index: object, count: int | None, highest: int = 3) -> Index:
     """One to `highest` positions among `count` parameters."""
     if not isinstance(index, tuple) or not 1 <= len(index) <= highest:
         raise InputError(f"A derivative takes a tuple of 1 to {highest} indices; got {index!r}.")
@@ -67,17 +67,17 @@ def as_index(index: Any, count: int | None, highest: int = 3) -> Index:
     return tuple(int(i) for i in index)
 
 
-def as_derivatives(name: str, given: Any, size: int, count: int | None) -> dict[Index, np.ndarray]:
+def as_derivatives(name: str, given: object, size: int, count: int | None) -> dict[Index, np.ndarray]:
     """The derivatives that are not zero, by sorted index. The matrix itself, under (), is left out."""
     if not isinstance(given, Mapping):
         raise InputError(f"{name} must map indices to matrices, as {{(): {name}, (0,): d{name}0}} does.")
     found: dict[Index, np.ndarray] = {}
     for index, value in given.items():
         if index != ():
-            key, matrix = tuple(sorted(as_index(index, count))), as_symmetric(f"{name}[{index}]", value, size)
-            if key in found and abs(found[key] - matrix).max(initial=0) > SAME_ENTRIES * abs(matrix).max(
-                initial=0
-            ):
+            key = tuple(sorted(as_index(index, count)))
+            matrix = as_symmetric(f"{name}[{index}]", value, size)
+            allowed = SAME_ENTRIES * abs(matrix).max(initial=0)
+            if key in found and abs(found[key] - matrix).max(initial=0) > allowed:
                 raise InputError(f"{name} gives two different values for the derivative {key}.")
             found[key] = matrix
     return {key: matrix for key, matrix in found.items() if matrix.any()}

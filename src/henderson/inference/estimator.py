@@ -23,6 +23,7 @@ from henderson.inference.questions import (
     Coefficients,
     Question,
     answer,
+    as_columns,
     bias_of_theta,
     combine,
     diagonal_parts,
@@ -38,7 +39,6 @@ from henderson.mme import (
     Response,
     System,
     mse,
-    pad,
     same_axes,
 )
 from henderson.runtime.devices import Alone, Each, Runner, take
@@ -198,13 +198,10 @@ class Estimator:
         assert not method.singly
         if not random and not solves_for_each(self.system, len(matrix)):
             return combine(self._of_fixed(method), matrix, diagonal=False)
-        matrix = (
-            matrix
-            if random
-            else np.pad(matrix, ((0, 0), (self.system.to_effects.shape[1] - matrix.shape[1], 0)))
-        )
+        if not random:
+            matrix = np.pad(matrix, ((0, 0), (self.system.to_effects.shape[1] - matrix.shape[1], 0)))
         q = len(matrix)
-        parts = self._ask(Question.of(self.system.layout, mse.joint, method), pad(matrix.T, -(-q // 4) * 4))
+        parts = self._ask(Question.of(self.system.layout, mse.joint, method), as_columns(matrix))
         return MseParts(*(part[..., :q, :q] for part in parts))
 
     def mse(self, functions: Functions, method: Method) -> np.ndarray:

@@ -19,6 +19,9 @@ from henderson.mme import System
 # What a user may give: a name, {name: coefficient}, a list or a labelled dict of those, or a matrix.
 FunctionsLike: TypeAlias = "str | Mapping[str, Any] | Sequence[Any] | ArrayLike | sparse.sparray"
 
+# A misspelt name is compared with at most so many effects, since a model can have millions.
+MOST_SUGGESTED = 2000
+
 
 class Functions(NamedTuple):
     """q functions: `K` (q, p) on b, and `L` (q, r) on u, or None if they have no random part.
@@ -81,18 +84,18 @@ def coefficients_of(design: Design) -> Functions:
     )
 
 
-def _position(design: Design, name: Any) -> int:
-    if name in design.fixed_names:
+def _position(design: Design, name: object) -> int:
+    if isinstance(name, str) and name in design.fixed_names:
         return design.fixed_names.index(name)
     position = effect_position(design, name) if isinstance(name, str) else None
     if position is None:
-        known = [*design.fixed_names, *effect_names(design)[:2000]]
+        known = [*design.fixed_names, *effect_names(design)[:MOST_SUGGESTED]]
         hint = suggestion(str(name), known) or f" The names begin {listing(known)}."
         raise InputError(f"The model has no effect named {name!r}.{hint}")
     return len(design.fixed_names) + position
 
 
-def _label(function: Mapping[Any, Any]) -> str:
+def _label(function: Mapping[str, float]) -> str:
     parts = [
         f"{'-' if c < 0 else '+'} {'' if abs(c) == 1 else f'{abs(c):g}*'}{name}"
         for name, c in function.items()

@@ -26,6 +26,7 @@ from henderson.mme import (
     footprint,
     mse,
     mse_parts,
+    pad,
     scatter,
     select,
 )
@@ -34,7 +35,9 @@ from henderson.runtime.devices import Alone
 # Functions are taken in runs that hold about this many numbers, for each direction of θ.
 NUMBERS_AT_ONCE = 3_000_000
 # A run has at least so many functions, which in a sparse core are long.
-FEWEST_AT_ONCE = 8
+FEWEST_IF_SPARSE, FEWEST_IF_DENSE = 8, 64
+# Joint functions are padded to a multiple of this, so that one program serves several numbers of them.
+JOINT_STEP = 4
 
 # What the functions of `mme.mse` take.
 Coefficients: TypeAlias = np.ndarray | mse.Scattered | Selection | None
@@ -85,6 +88,11 @@ def compile_ahead(system: System, method: Method) -> None:
     Alone().map(answer, question, system.data, system.response, np.zeros(k), root, None, size=1)
 
 
+def as_columns(functions: np.ndarray) -> np.ndarray:
+    """The rows (q, ·) as `mse.joint` takes them: as columns, with some of zeros after them."""
+    return pad(functions.T, -(-len(functions) // JOINT_STEP) * JOINT_STEP)
+
+
 def combine(parts: MseParts, K: np.ndarray, diagonal: bool) -> MseParts:
     """The parts of the functions K, (q, p), from those of the engine's b."""
     if diagonal:
@@ -105,10 +113,8 @@ def chunks(system: System, functions: Functions) -> list[slice]:
     elif system.tiers and functions.L is not None:
         width *= system.tiers[0].d * max(1, functions.L.nnz // (functions.size * max(1, len(system.bases))))
     # Each run repeats the elimination, so runs grow with the model, and the cost stays linear.
-    most = max(
-        FEWEST_AT_ONCE if system.layout.sparse else 64,
-        max(NUMBERS_AT_ONCE, 2 * footprint(system.data)) // width,
-    )
+    fewest = FEWEST_IF_SPARSE if system.layout.sparse else FEWEST_IF_DENSE
+    most = max(fewest, max(NUMBERS_AT_ONCE, 2 * footprint(system.data)) // width)
     count = functions.size
     size = -(-count // -(-count // most))
     return [slice(start, start + size) for start in range(0, count, size)]
@@ -117,7 +123,7 @@ def chunks(system: System, functions: Functions) -> list[slice]:
 def diagonal_parts(
     system: System, functions: Functions, method: Method, ask: Callable[[Question, Coefficients], MseParts]
 ) -> MseParts:
-    """The parts of the MSE of each function that involves u, (..., q). `ask` runs `answer`."""
+    """The parts of the MSE of each function that involves u or a wide X, (..., q). `ask` runs `answer`."""
     if (selected := select(system, functions.on_effects(system))) is not None:
         layout, selection = selected
         parts = ask(Question.of(layout, mse.selected, method), selection)

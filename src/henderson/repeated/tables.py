@@ -125,6 +125,7 @@ def infer(run: Run, inquiry: Inquiry, own_subject: Callable[[int], object] | Non
 
 
 def warn_of_nan(run: Run, missing: np.ndarray) -> None:
+    """Name the responses that were fitted, and yet have a result `missing`, (m,)."""
     if (marked := missing & run.estimates.converged).any():
         which = diagnoses.counted(run.responses.names, marked, "of the responses that were fitted")
         warn(

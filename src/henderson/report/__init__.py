@@ -1,1 +1,1 @@
-"""Tables, summaries and plots."""
+"""Summaries, plots, exported tables and saved fits."""

@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MOST_PANELS = 24
+# A term with more columns than this has all its effects in one panel.
+MOST_COLUMNS = 9
 # Ten colours with each of these tell the lines of the means apart.
 MARKERS = "osD^v"
 # The means at one level are spread over at most this share of the step to the next.
@@ -35,7 +37,7 @@ LEVEL_TEXT = 50
 def _by_column(term: Term, table: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
     """A term's EBLUPs for each of its columns, by level and in the order of the first column."""
     levels, d = term.shape
-    if term.present is not None or d > min(levels, 9):
+    if term.present is not None or d > min(levels, MOST_COLUMNS):
         return [(term.name, table.sort_values("estimate"))]
     order = np.argsort(table["estimate"].to_numpy()[::d], kind="stable")
     return [
@@ -46,7 +48,8 @@ def _by_column(term: Term, table: pd.DataFrame) -> list[tuple[str, pd.DataFrame]
 
 def random_effects(fit: Fitted, term: str | None, ddf: str | None, level: float, where: Where) -> Figure:
     """The EBLUPs in order with their intervals: a panel for each column of every term, or of one."""
-    table, start, groups = fit.table(effects_of(fit.design, term), ddf, level), 0, []
+    table = fit.table(effects_of(fit.design, term), ddf, level)
+    start, groups = 0, []
     for each in fit.design.terms:
         if term in (None, each.name):
             groups += _by_column(each, table.iloc[start : start + len(each.effects)])

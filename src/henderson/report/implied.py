@@ -138,6 +138,5 @@ def _blocks(structure: Structure, theta: np.ndarray, at: np.ndarray) -> np.ndarr
     batches = (
         np.resize(at[start : start + BATCH], (BATCH, *at.shape[1:])) for start in range(0, len(at), BATCH)
     )
-    return np.concatenate([np.zeros((0, 2, 2)), *(blocks_at(structure, theta, each) for each in batches)])[
-        : len(at)
-    ]
+    blocks = [blocks_at(structure, theta, each) for each in batches]
+    return np.concatenate([np.zeros((0, 2, 2)), *blocks])[: len(at)]

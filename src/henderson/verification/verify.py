@@ -17,6 +17,10 @@ from henderson.verification.formulas import Formula, own_rows, paper_rows
 from henderson.verification.setting import Setting
 from henderson.verification.verdict import judge
 
+MOST_PARAMETERS, MOST_ROWS = 15, 1500
+# Over all the derivatives: the numbers in their n × n matrices, and the steps of their products in p + r.
+MOST_NUMBERS, MOST_STEPS = 10**8, 3e9
+
 
 @needs_values
 def verify(
@@ -86,10 +90,11 @@ def verify(
 def _check_size(model: Model) -> None:
     """Each derivative to third order is a dense matrix: bound their memory in n and their work in p + r."""
     (n, p), r, k = model.X.shape, model.Z.shape[1], len(model.parameter_names)
-    if k > 15:
-        raise InputError(f"verify is limited to 15 covariance parameters; this model has {k}.")
+    if k > MOST_PARAMETERS:
+        raise InputError(f"verify is limited to {MOST_PARAMETERS} covariance parameters; this model has {k}.")
     count = math.comb(k + 3, 3)
-    rows, effects = min(1500, math.isqrt(10**8 // count)), int((3e9 / count) ** (1 / 3))
+    rows = min(MOST_ROWS, math.isqrt(MOST_NUMBERS // count))
+    effects = int((MOST_STEPS / count) ** (1 / 3))
     if n > rows or p + r > effects:
         raise InputError(
             f"verify works on dense matrices. With {k} covariance parameters its limit is {rows} rows and "

@@ -18,7 +18,7 @@ from henderson.inference.functions import Functions
 from henderson.inference.integrated.at_nodes import at_nodes
 from henderson.inference.integrated.mixtures import JointMixture, Mixture, matched
 from henderson.inference.integrated.posterior import Posterior
-from henderson.inference.questions import Coefficients, Question, answer, chunks, solve
+from henderson.inference.questions import Coefficients, Question, answer, as_columns, chunks, solve
 from henderson.mme import Data, Layout, Numbers, Response, mse, pad, scatter, select
 from henderson.runtime.devices import power_of_two, take
 
@@ -142,7 +142,7 @@ class Averaged:
         system, q = self._system, len(matrix)
         matrix = pad(matrix[:, ::-1], system.to_effects.shape[1])[:, ::-1]
         question = Question(system.layout, mse.joint, derivatives=False, curved=False)
-        means, M = self._at(theta, matrix, question, pad(matrix.T, -(-q // 4) * 4))
+        means, M = self._at(theta, matrix, question, as_columns(matrix))
         return means, M[:, :q, :q]
 
     def _joint(self, matrix: np.ndarray, level: float) -> tuple[JointMixture, wald.Joint]:

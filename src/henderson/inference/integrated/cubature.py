@@ -100,6 +100,7 @@ def _grid(ellipsoid: Ellipsoid, _: np.ndarray, stage: int) -> Placed:
 def _unit_sample(d: int, count: int) -> np.ndarray:
     from scipy.stats import qmc  # It takes half a second to import.
 
+    # The points are multiples of 2⁻³⁰, and half a step keeps them off 0.
     cube = qmc.Sobol(d + 1, seed=0).random(count) + 2.0**-31
     return special.ndtri(cube[:, 1:]) * np.sqrt(SAMPLER_DF / special.chdtri(SAMPLER_DF, cube[:, :1]))
 

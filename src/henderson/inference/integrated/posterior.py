@@ -21,6 +21,8 @@ SETTLED = 0.1
 # A round's weights are flattened until they amount to so many nodes for each dimension. The last ellipsoid
 # counts for one node a dimension.
 NODES_NEEDED = 3
+# The powers that they are flattened by, in turn.
+FLATTENINGS = 0.7 ** np.arange(32)
 # Weights with a finite integral fall at least as exp(−|z|/2), and keep about 0.1% beyond this distance from
 # their mode, a factor of a million in a variance. Ten times that share marks those that do not fall.
 FAR, FAR_SHARE = 14.0, 0.01
@@ -46,7 +48,7 @@ def _refuse(cause: str) -> NotEstimableError:
 def _moved(ellipsoid: Ellipsoid, evaluated: Evaluated) -> tuple[Ellipsoid, bool]:
     """The ellipsoid of the weighted nodes, and whether it is much the same as theirs."""
     d, z = len(ellipsoid.middle), ellipsoid.standardized(evaluated.placed.z)
-    for power in 0.7 ** np.arange(32):
+    for power in FLATTENINGS:
         weights = evaluated.weights(power)
         if (effective := 1 / np.sum(weights**2)) >= NODES_NEEDED * d:
             break

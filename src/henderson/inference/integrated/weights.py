@@ -26,6 +26,8 @@ LOST_DIGITS = 1e-2
 NO_INFORMATION = 1e-11
 # Where the data say nothing, a coordinate is first taken to have this precision, about that of log χ²₂.
 LEAST_PRECISION = 0.5
+# A parameter is named as unidentified if it has more than this share in the flat direction.
+NAMED_SHARE = 0.01
 
 _coordinates = program(feasible.coordinates)
 
@@ -182,7 +184,7 @@ class Weights:
         ):
             return
         names = np.array(self._space.system.design.parameter_names)[list(self._integrand.free)]
-        flat = names[np.abs(vectors[0, : len(names), 0]) > 0.01] if len(vectors) else names
+        flat = names[np.abs(vectors[0, : len(names), 0]) > NAMED_SHARE] if len(vectors) else names
         raise NotEstimableError(
             f'ddf="integrated" cannot weigh θ: the data do not identify {listing(flat)}, so the weight is 0 '
             "everywhere. Simplify the model, or hold a parameter with fixed=."

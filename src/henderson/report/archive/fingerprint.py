@@ -78,10 +78,8 @@ def _matrices(structure: Structure, thetas: np.ndarray, at: np.ndarray) -> np.nd
         return np.broadcast_to(thetas[:, :, None, None] * np.eye(t), (len(thetas), blocks, t, t))
     if type(structure) is Unstructured:
         level = at[:, :, 0].astype(np.intp)
-        row, column = (
-            np.maximum(level[:, None], level[..., None]),
-            np.minimum(level[:, None], level[..., None]),
-        )
+        row = np.maximum(level[:, None], level[..., None])
+        column = np.minimum(level[:, None], level[..., None])
         return thetas[:, row * (row + 1) // 2 + column]
     return _covariances(structure, thetas, at)
 

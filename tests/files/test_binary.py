@@ -195,3 +195,8 @@ def test_sas_formats_tell_dates_from_numbers(tmp_path, shown_as, number, expecte
     (tmp_path / "a.sas7bdat").write_bytes(data_set([number, np.nan], shown_as))
     value, gap = read_table(tmp_path / "a.sas7bdat")["D"]
     assert value == expected and pd.isna(gap)
+
+
+def test_a_sas_column_may_be_named_self(tmp_path):
+    pyreadstat.write_xport(pd.DataFrame({"self": ["a", "b"]}), tmp_path / "a.xpt", file_format_version=8)
+    assert read_table(tmp_path / "a.xpt").to_dict("list") == {"self": ["a", "b"]}

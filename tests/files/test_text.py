@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from henderson.errors import HendersonError, HendersonWarning, InputError
 from henderson.files import delimited, read_table, stray_cell
 from henderson.files.read import read_numbered, row_names
+from henderson.formula.build import from_formula
 
 CLEAN = "site,day,größe cm\nZürich,1,1.5\nBern,2,-20.25\nZürich,3,\nBern,4,1234.5\n"
 FRAME = pd.DataFrame(
@@ -257,3 +258,10 @@ MEASURED = [f"{k}.5" for k in range(30)]
 def test_tells_a_stray_cell_from_a_level(cells, stray):
     column = pd.Series(cells, index=range(100, 100 + len(cells)))
     assert stray_cell(column) == (stray and (100 + list(cells).index(stray), stray))
+
+
+def test_truth_values_with_a_gap_stay_truth_values(read):
+    """As text, "FALSE" would be true in a condition."""
+    table = read("y,t\n1,TRUE\n2,FALSE\n3,NA\n4,\n5,TRUE\n")
+    assert from_formula("y ~ 0 + np.where(t, 7, 3)", table).X[:, 0].tolist() == [7, 3, 7]
+    assert from_formula("y ~ t", table).fixed_names == ("Intercept", "t")

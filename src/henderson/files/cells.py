@@ -72,8 +72,8 @@ class _Cells:
 
     def series(self) -> pd.Series:
         values = self._numbers() if self.marks else None
-        if values is None and all(cell in _TRUTH for cell in self.cells):
-            values = pd.Series([_TRUTH[cell] for cell in self.cells])
+        if values is None and all(cell in _TRUTH or cell in MISSING for cell in self.cells):
+            values = pd.Series([_TRUTH.get(cell, np.nan) for cell in self.cells])
         if values is None:
             values = pd.Series([np.nan if cell in MISSING else cell for cell in self.cells])
         return values.take(self.codes).reset_index(drop=True)
@@ -112,6 +112,7 @@ def _settle(name: str, column: _Cells, evidence: set[str], delimiter: str, lines
 
 
 def ambiguous(cell: str, place: str) -> InputError:
+    """The error for a number whose mark may be decimal or of thousands."""
     return InputError(
         f"{cell!r} in {place} may be {re.sub('[.,]', '', cell)} or a decimal fraction. "
         "Name the decimal mark, as in read_table(path, decimal='.') or decimal=','."

@@ -46,6 +46,7 @@ def table(rows: Iterable[Row], delimiter: str, decimal: str | None) -> pd.DataFr
 
 
 def is_filled(row: Row) -> bool:
+    """Whether some cell holds more than spaces."""
     return bool("".join(row[1]).strip())
 
 
@@ -75,6 +76,7 @@ def find_header(rows: Sequence[Row]) -> int:
 
 
 def column_names(header: Row) -> list[str]:
+    """The distinct names in a header. An empty cell is named by its position, as pandas names it."""
     line, record = header
     names = [cell.strip().replace("\n", " ") or f"{_UNNAMED}{k}" for k, cell in enumerate(record)]
     name, count = Counter(names).most_common(1)[0]

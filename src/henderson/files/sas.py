@@ -68,7 +68,9 @@ def _decoded(frame: pd.DataFrame, encoding: str | None) -> pd.DataFrame:
     cells = [*frame.columns, *(cell for name in texts for cell in frame[name].dropna().unique())]
     lines = b"\n".join(b" ".join(cell.encode(_BYTES).splitlines()) for cell in cells)
     decoded = dict(zip(cells, decode(lines, encoding).split("\n"), strict=False))
-    return frame.assign(**{name: frame[name].map(decoded) for name in texts}).rename(columns=decoded)
+    for name in texts:
+        frame[name] = frame[name].map(decoded)
+    return frame.rename(columns=decoded)
 
 
 def _dated(numbers: pd.Series, shown_as: str) -> pd.Series:

@@ -8,6 +8,9 @@ from scipy.linalg import block_diag
 from scipy.spatial.distance import cdist
 
 import henderson as hd
+from henderson.estimation.space import Space
+from henderson.formula.build import from_formula
+from henderson.mme import System
 
 
 def test_predictions_are_those_of_the_straight_variogram():
@@ -28,3 +31,12 @@ def test_predictions_are_those_of_the_straight_variogram():
     table, rows = fit.predict(), np.hstack([X, Z])
     close(table.estimate, dense.estimate(theta, rows), 1e-3)
     close(table.se**2, np.diag(dense.adjusted_mse(theta, rows)), 1e-3)
+
+
+def test_a_range_has_run_off_though_rounding_leaves_it_short_of_its_bound():
+    """A large model forms Σ from θ, and log(exp(x)) may be just below x."""
+    design = from_formula("z ~ sp_exp(x)", {"z": [1.0, 3.0, 2.0, 5.0], "x": [0, 4e-5, 9e-5, 1.5e-4]})
+    space = Space(System(design), True, {}, {})
+    bound = np.array([1, space.search.box.upper[1], 1])
+    assert space.run_off(np.nextafter(bound, -np.inf)).tolist() == [False, True, False]
+    assert not space.run_off(bound - 1e-6).any()

@@ -109,10 +109,8 @@ def _of_parts(
         pinned = part.count - owner.count
         parts.append([_placed(s, run, whole.count, pinned) for s in scales if not s.powers[:pinned].any()])
         for scale, powers in within:
-            placed, traded = (
-                _placed(scale, run, whole.count, pinned),
-                _spread(powers[pinned:], run, whole.count),
-            )
+            placed = _placed(scale, run, whole.count, pinned)
+            traded = _spread(powers[pinned:], run, whole.count)
             if powers[:pinned].any():
                 # The trade would move the pinned variance, so other scales stand in for that one.
                 first = next(each for each in scales if each.powers[0])

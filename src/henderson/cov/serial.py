@@ -22,7 +22,7 @@ from henderson.runtime.compiled import own_settings
 @jax.custom_jvp
 def _power(rho: Array, k: Array) -> Array:
     """ρᵏ for whole k ≥ 0. JAX's own rule reaches 0 · 0⁻¹ in the higher derivatives at ρ = 0."""
-    # That is ten times as fast as a power, and its error is below the rounding of ρ⁰.
+    # exp(k log|ρ|) is ten times as fast as a power, and its error is below the rounding of ρ⁰.
     size = jnp.where(k == 0, 1, jnp.exp(k * jnp.log(jnp.abs(rho))))
     return jnp.where((rho < 0) & (k & 1 == 1), -size, size)
 

@@ -20,6 +20,9 @@ from henderson.cov.partial import ratio
 
 Entry = tuple[int, int]
 
+# Two rows of unit length count as one below this singular value: their correlation is ±1 to 12 digits.
+COLLINEAR = 1e-6
+
 
 def _place(i: int, j: int) -> int:
     """Where an entry of a symmetric matrix is in its lower triangle."""
@@ -234,7 +237,7 @@ class ByCorrelation(Structure):
         top = jnp.stack([first, 0 * first, second * r, second * _root(1 - r**2)])
         L = jnp.concatenate([top, theta[3:end]]).reshape(self.size, 2)
         G = (L @ L.T).at[2:, 2:].add(symmetric(theta[end:], self.size - 2))
-        rows = jnp.asarray(np.argsort(self._order))[at[:, 0].astype(int)]
+        rows = jnp.asarray(np.argsort(self._order))[indices(at)]
         return G[rows[:, None], rows]
 
     def parameters_of(self, G: np.ndarray) -> np.ndarray:
@@ -243,5 +246,5 @@ class ByCorrelation(Structure):
         sd = np.sqrt(np.diag(G)[:2])
         r = float(np.clip(G[1, 0] / sd.prod(), -1, 1)) if sd.all() else 0.0
         unit = np.array([[1, 0], [r, np.sqrt(1 - r**2)]])
-        L = G[2:, :2] / np.where(sd > 0, sd, 1) @ np.linalg.pinv(unit, 1e-6).T
+        L = G[2:, :2] / np.where(sd > 0, sd, 1) @ np.linalg.pinv(unit, COLLINEAR).T
         return np.concatenate([[r], sd, L.ravel(), (G[2:, 2:] - L @ L.T)[np.tril_indices(self.size - 2)]])

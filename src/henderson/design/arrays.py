@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,6 +12,7 @@ import pandas as pd
 from scipy import sparse
 
 from henderson.cov.base import Axis, Parameter, Structure
+from henderson.cov.compose import runs_of
 from henderson.design import limits
 from henderson.design.precision import Kernel
 from henderson.errors import InputError
@@ -20,8 +20,7 @@ from henderson.errors import InputError
 
 def parameter_slices(structures: Iterable[Structure]) -> list[slice]:
     """The run of θ that each structure owns, when they stand one after the other."""
-    ends = itertools.accumulate((structure.count for structure in structures), initial=0)
-    return [slice(start, stop) for start, stop in itertools.pairwise(ends)]
+    return runs_of(structure.count for structure in structures)
 
 
 class Component(NamedTuple):

@@ -15,6 +15,11 @@ from henderson.design.precision import same_kernel
 from henderson.design.redundancy import redundancy
 from henderson.errors import NotEstimableError, listing, warn
 
+# Relative to a column's size: what rounding leaves of a constant one, and between two proportional ones.
+CONSTANT, PROPORTIONAL = 1e-10, 1e-12
+# So many rows tell most pairs of groupings apart, at no cost.
+FIRST_ROWS = 256
+
 _FREE_VARIANCES = (Identity, Diagonal, Unstructured)
 
 
@@ -72,7 +77,7 @@ def _column(term: Term, column: int) -> np.ndarray:
 
 
 def _constant(values: np.ndarray) -> bool:
-    return bool(values[0] != 0 and np.ptp(values) <= 1e-10 * abs(values[0]))
+    return bool(values[0] != 0 and np.ptp(values) <= CONSTANT * abs(values[0]))
 
 
 def _check_levels(design: Design, term: Term, held: Collection[str]) -> None:
@@ -94,9 +99,8 @@ def _check_beside_residual(design: Design, term: Term, held: Collection[str]) ->
     residual, (L, d), n = design.residual, term.shape, len(design.y)
     if term.level is None or term.kernel is not None or n > L * d:
         return
-    if not isinstance(residual.structure, Identity | Diagonal) or any(
-        k.startswith("Residual.") for k in held
-    ):
+    residual_held = any(name.startswith("Residual.") for name in held)
+    if residual_held or not isinstance(residual.structure, Identity | Diagonal):
         return
     weights = 1.0 if residual.weights is None else residual.weights
     touched = term.Z.data != 0
@@ -144,9 +148,10 @@ def _same_grouping(a: Term, left: np.ndarray, b: Term, right: np.ndarray) -> boo
         return False
     if a.kernel is not None and b.kernel is not None:
         return np.array_equal(left, right) and same_kernel(a.kernel, b.kernel)
-    # The first rows settle most pairs at no cost.
     return all(
-        _determines(u[:stop], v[:stop]) for stop in (256, None) for u, v in ((left, right), (right, left))
+        _determines(u[:stop], v[:stop])
+        for stop in (FIRST_ROWS, None)
+        for u, v in ((left, right), (right, left))
     )
 
 
@@ -160,4 +165,4 @@ def _proportional(u: np.ndarray, v: np.ndarray) -> bool:
     if not u.any():
         return False
     k = np.abs(u).argmax()
-    return bool(v[k] != 0 and np.allclose(u / u[k], v / v[k], rtol=0, atol=1e-12))
+    return bool(v[k] != 0 and np.allclose(u / u[k], v / v[k], rtol=0, atol=PROPORTIONAL))

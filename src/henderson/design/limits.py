@@ -4,14 +4,17 @@ import numpy as np
 
 from henderson.errors import InputError
 
+# Of a formula: its characters, nested brackets and expanded terms; the variables of a term; a basis' degree.
 FORMULA_LENGTH = 100_000
 FORMULA_DEPTH = 20
 FORMULA_TERMS = 10_000
 INTERACTION_ORDER = 12
 POLYNOMIAL_DEGREE = 100
+# The columns of a dense matrix and of a sparse X, and the size of a dense matrix.
 COLUMNS = 10_000
 SPARSE_COLUMNS = 200_000
 MATRIX_BYTES = 4 * 2**30
+# The rows of one covariance block; the parameters and the effects of one term; the entries of any one array.
 BLOCK_SIZE = 10_000
 PARAMETERS = 2_000
 EFFECTS = 100_000_000

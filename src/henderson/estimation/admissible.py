@@ -10,7 +10,10 @@ from jax import Array
 from henderson.mme import Blocks, Data, Equations, Layout, Response, System, attach, covariances
 from henderson.runtime.compiled import program
 
-MOST_STRIDES = 500
+# The walk in `definite` takes at most so many strides, each this share of the longest that is safe.
+MOST_STRIDES, STRIDE = 500, 0.9
+# At this curvature one stride covers the whole way, so a smaller one need not be divided by.
+LEAST_CURVATURE = 0.5
 # A variance that is 0 for the user comes back from the engine's θ with this much rounding.
 ZERO_VARIANCE = 1e-14
 # An eigenvalue is negative if it is below minus this share of the largest.
@@ -30,9 +33,8 @@ def negative(system: System, theta: np.ndarray) -> np.ndarray:
     """(k,), at the engine's θ: the variances below 0, and the covariances of any other indefinite matrix."""
     design, blocks = system.design, _covariances(system.layout, system.data, theta)
     variance = np.array([parameter.lower == 0 for parameter in design.parameters], bool)
-    outside = variance & (
-        system.to_theta @ theta < -ZERO_VARIANCE * (np.abs(system.to_theta) @ np.abs(theta))
-    )
+    rounding = ZERO_VARIANCE * (np.abs(system.to_theta) @ np.abs(theta))
+    outside = variance & (system.to_theta @ theta < -rounding)
     for own, block in zip(system.layout.slices, (*blocks.G, blocks.R), strict=False):
         values = np.linalg.eigvalsh(_stack(block))
         if not outside[own].any() and values.min() < -ZERO_EIGENVALUE * values.max():
@@ -68,7 +70,7 @@ def definite(system: System, theta: np.ndarray) -> bool:
         curvature = _curvature(system.layout, system.data, system.response, near, far, s)
         if not curvature < SINGULAR_CURVATURE:
             return False
-        s = s + 0.9 / np.sqrt(max(curvature, 0.5))
+        s = s + STRIDE / np.sqrt(max(curvature, LEAST_CURVATURE))
         if s >= 1:
             return True
     return False

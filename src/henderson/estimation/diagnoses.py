@@ -20,7 +20,7 @@ from henderson.errors import (
     warn,
 )
 from henderson.estimation.estimates import Estimates, Status
-from henderson.estimation.problem import LIKELIHOODS, Problem
+from henderson.estimation.problem import LIKELIHOODS, MINQES, Problem
 from henderson.mme import System
 from henderson.runtime.devices import take
 
@@ -122,7 +122,6 @@ _ALIASED = (
     "Their coefficients are 0, and only estimable functions can be tested."
 )
 _ALIASED_IN_BRIEF = "X does not have full rank: {} depend on earlier columns and are 0."
-_MINQE = ("minqe-i", "minqe-ui")
 
 FAILURES = (
     _unconverged(Status.OUT_OF_STEPS, "as the steps ran out", _still_rising),
@@ -222,7 +221,7 @@ DOUBTS = (
             f"{', '.join(names_of(design, one.unidentified))}. "
             "This is the Moore–Penrose solution; fit.minqe.estimable says which functions are unique."
         ),
-        _MINQE,
+        MINQES,
     ),
     Diagnosis(
         lambda estimates: estimates.outside.any(axis=-1),
@@ -231,7 +230,7 @@ DOUBTS = (
         lambda design, one: (
             f"{negative_minqe(design, one)} It is returned as it is, without standard errors or tests."
         ),
-        _MINQE,
+        MINQES,
     ),
     Diagnosis(
         lambda estimates: np.isnan(estimates.loglik),
@@ -240,7 +239,7 @@ DOUBTS = (
         lambda *_: (
             "The covariance of y is not positive definite at the MINQE, so there is no b, u or likelihood."
         ),
-        _MINQE,
+        MINQES,
     ),
 )
 

@@ -99,10 +99,8 @@ def _spectrum(z: Array, size: int) -> tuple[Array, Array, Array, np.ndarray]:
     place[rows, columns] = place[columns, rows] = np.arange(len(rows))
     values, V = eigh((z / norm)[place])
     left, right = V[rows], V[columns]
-    turn = (left[:, rows] * right[:, columns] + left[:, columns] * right[:, rows]) * (
-        np.outer(norm, norm) / 2
-    )
-    return values, V, turn, norm
+    products = left[:, rows] * right[:, columns] + left[:, columns] * right[:, rows]
+    return values, V, products * (np.outer(norm, norm) / 2), norm
 
 
 def align(layout: Layout, slope: Array, axes: Array, floor: Array) -> tuple[Array, Array]:
@@ -116,9 +114,9 @@ def align(layout: Layout, slope: Array, axes: Array, floor: Array) -> tuple[Arra
     scale = symmetric_scale(layout, 1 / jnp.maximum(slope, jnp.sqrt(floor)))
     for own, size in cones(layout):
         unit = scale[own] * np.where(np.equal(*np.tril_indices(size)), 1, np.sqrt(0.5))
-        _, _, turn, norm = _spectrum(axes[own] * unit, size)
-        M = M.at[own, own].set(unit[:, None] * turn * norm)
-        inverse = inverse.at[own, own].set(turn.T / unit / norm[:, None])
+        _, _, rotation, norm = _spectrum(axes[own] * unit, size)
+        M = M.at[own, own].set(unit[:, None] * rotation * norm)
+        inverse = inverse.at[own, own].set(rotation.T / unit / norm[:, None])
     return M, inverse
 
 

@@ -9,7 +9,7 @@ So one learning rate serves every model, and a constant one still converges.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,11 @@ from henderson.estimation.outcome import Outcome
 from henderson.mme import Data, Equations, Layout, Numbers, Response, attach, covariances
 from henderson.runtime.compiled import program
 
+if TYPE_CHECKING:
+    import optax
+
+
+# A round also ends after `IDLE_STEPS` steps in a row that change nothing.
 MOST_ROUNDS, STEPS_A_ROUND, IDLE_STEPS = 30, 500, 3
 # Closer than this decrement, the gain is lost in the rounding of the likelihood.
 DECREMENT = 1e-12
@@ -89,7 +94,7 @@ class Progress(NamedTuple):
     w: Array
     value: Array
     update: Array
-    state: Any
+    state: optax.OptState
     best: Array
     least: Array
     steps: Array
@@ -149,7 +154,9 @@ def _round(how: tuple[Plan, Any], data: Data, response: Response, box: Box, anch
     return to_x(end.best)
 
 
-def _descend(likelihood: Likelihood, optimizer: Any, start: np.ndarray) -> Outcome:
+def _descend(
+    likelihood: Likelihood, optimizer: str | optax.GradientTransformation, start: np.ndarray
+) -> Outcome:
     system, box = likelihood.system, likelihood.space.search.box
     typical = box.size * likelihood.variance**box.power
     outcome = likelihood.assess(start)
@@ -168,7 +175,7 @@ def _descend(likelihood: Likelihood, optimizer: Any, start: np.ndarray) -> Outco
     return landing.land(likelihood, outcome)
 
 
-def maximize(likelihood: Likelihood, optimizer: Any) -> Outcome:
+def maximize(likelihood: Likelihood, optimizer: str | optax.GradientTransformation) -> Outcome:
     """The outcome of "lbfgs" or an optax optimizer. It tries further starts as Newton's method does."""
     first, *others = likelihood.starts
     best = _descend(likelihood, optimizer, first)
@@ -178,11 +185,9 @@ def maximize(likelihood: Likelihood, optimizer: Any) -> Outcome:
             break
         other = _descend(likelihood, optimizer, start)
         lead = newton.TIE if best.converged else -newton.LOST_GAIN if other.converged else 0
-        if (best.converged and other.point.local) or (
-            other.converged and not best.converged and best.point.local
-        ):
-            best = best if best.converged else other
-            best = best._replace(point=best.point._replace(local=np.True_))
+        maximum, rival = (best, other) if best.converged else (other, best)
+        if maximum.converged and rival.point.local:
+            best = maximum._replace(point=maximum.point._replace(local=np.True_))
         elif other.loglik > best.loglik + lead:
             best = other
     return best

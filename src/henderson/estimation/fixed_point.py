@@ -25,6 +25,7 @@ from henderson.estimation.outcome import Outcome
 from henderson.mme import Data, Equations, Response, attach, covariances
 from henderson.runtime.compiled import program
 
+# The iteration converges linearly, so it needs many steps, and a change far below the error that may remain.
 MOST_STEPS = 5000
 TOLERANCE = 1e-10
 
@@ -83,6 +84,5 @@ def maximize(likelihood: Likelihood) -> tuple[Outcome, np.ndarray]:
     history, steps = _iterate(
         likelihood.space.plan, system.data, likelihood.response, likelihood.space.held, likelihood.starts[0]
     )
-    return landing.land(likelihood, likelihood.assess(history[steps])), history[
-        : steps + 1
-    ] @ system.to_theta.T
+    outcome = landing.land(likelihood, likelihood.assess(history[steps]))
+    return outcome, history[: steps + 1] @ system.to_theta.T

@@ -56,9 +56,8 @@ def _optimum_jvp(
 
     change = jax.jvp(partial(jax.grad(quadratic), x), (response,), (tangents[2],))[1]
     at = expand(layout, attach(data, response), x, plan.reml)
-    return x, -newton.restricted_covariance(
-        layout, search.box, typical_variance(data, response), x, at
-    ) @ change
+    covariance = newton.restricted_covariance(layout, search.box, typical_variance(data, response), x, at)
+    return x, -covariance @ change
 
 
 def _resolved(plan: Plan, data: Data, search: Search, response: Response, x: Array) -> Array:

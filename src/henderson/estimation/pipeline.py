@@ -29,9 +29,8 @@ def estimate(problem: Problem, sample: Sample, runner: Runner) -> Estimates:
     estimates = screened(problem, sample)
     usable = np.flatnonzero((estimates.nobs > 0) & (estimates.status != Status.INFINITE))
     for route in routes.plan(problem, usable, estimates.gaps, sample.weights is not None):
-        own = (sample if len(route.members) == len(sample.y) else take(sample, route.members)).on_rows(
-            route.rows
-        )
+        takes_all = len(route.members) == len(sample.y)
+        own = (sample if takes_all else take(sample, route.members)).on_rows(route.rows)
         if route.space is None:
             found, left = Estimates.blank(problem.design, len(own.y)), np.arange(len(own.y))
         else:
@@ -46,7 +45,7 @@ def estimate(problem: Problem, sample: Sample, runner: Runner) -> Estimates:
             for j in left.tolist():
                 found.put(j, _alone(problem, route, take(own, j)))
         found = found._replace(nobs=estimates.nobs[route.members], gaps=estimates.gaps[route.members])
-        if len(route.members) == len(sample.y):
+        if takes_all:
             return found
         estimates.put(route.members, found)
     return estimates

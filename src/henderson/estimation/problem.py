@@ -15,7 +15,8 @@ from henderson.estimation.space import Space
 from henderson.mme import Reweighting, Scanning, System, Systems
 
 LIKELIHOODS = ("reml", "ml")
-METHODS = (*LIKELIHOODS, "minqe-i", "minqe-ui")
+MINQES = ("minqe-i", "minqe-ui")
+METHODS = (*LIKELIHOODS, *MINQES)
 INFORMATION = ("expected", "observed")
 
 

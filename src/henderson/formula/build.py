@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
 
 from henderson.cov.catalogue import catalogue
+from henderson.cov.custom import Custom
 from henderson.errors import InputError
 from henderson.formula.coding import CodedDesign, Coding, total_offset
 from henderson.formula.columns import learn_columns
@@ -24,14 +26,14 @@ from henderson.formula.variances import is_independent, with_roles
 
 def from_formula(
     formula: str,
-    data: Any,
+    data: object,
     *,
     residual: str | None = None,
-    weights: Any = None,
-    offset: Any = None,
-    known_variance: Any = None,
-    kernels: Mapping[str, Any] | None = None,
-    covariances: Mapping[str, Any] | None = None,
+    weights: str | ArrayLike | None = None,
+    offset: str | ArrayLike | None = None,
+    known_variance: str | ArrayLike | sparse.sparray | None = None,
+    kernels: Mapping[str, object] | None = None,
+    covariances: Mapping[str, Custom] | None = None,
 ) -> CodedDesign:
     """The model on the rows that are complete in every column that it uses.
 

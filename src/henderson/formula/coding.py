@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -120,12 +120,12 @@ class Coding:
 
     def encode(
         self,
-        data: Any,
+        data: object,
         *,
         terms: bool | Sequence[str] = True,
         new_levels: bool = False,
         new_places: bool = False,
-        offset: Any = None,
+        offset: object = None,
     ) -> NewRows:
         """New rows, with all random `terms`, none, or those named. Only their columns are needed.
 
@@ -155,7 +155,7 @@ class Coding:
         Z = sparse.hstack(blocks, format="csr")
         return NewRows(self.fixed.matrix(rows), Z, total, rows.table.index, rows.kept, levels, places)
 
-    def residual_rows(self, data: Any, *, with_known: bool = True) -> ResidualRows:
+    def residual_rows(self, data: object, *, with_known: bool = True) -> ResidualRows:
         """What the variance of a new observation depends on, with or without its known variance."""
         atoms = [atom for dimension in self.residual for atom in dimension.atoms]
         rows = self.read(
@@ -183,7 +183,7 @@ class Coding:
         """The rows of the fit, for some of its atoms."""
         return Rows(Table(self.frame), atoms, None, self.expressions)
 
-    def read(self, data: Any, atoms: Sequence[Atom], given: dict[str, Any]) -> Rows:
+    def read(self, data: object, atoms: Sequence[Atom], given: Mapping[str, object]) -> Rows:
         """New rows, for some atoms and arguments. One that is `given` as None is the fit's column."""
         arguments = {}
         for name, value in given.items():

@@ -11,7 +11,7 @@ from henderson.errors import warn
 from henderson.files.dates import Orders, are_packed_dates
 from henderson.formula.columns import known_codes
 from henderson.formula.rows import Rows
-from henderson.formula.syntax import Interaction
+from henderson.formula.syntax import Interaction, written_name
 from henderson.formula.timeline import date_label, learn_dates, read_days, respelt
 
 
@@ -47,7 +47,7 @@ class Dimension:
     @property
     def name(self) -> str:
         """As written in the formula."""
-        return ":".join(atom.name for atom in self.atoms)
+        return written_name(self.atoms)
 
     def read(self, rows: Rows) -> np.ndarray:
         """The position of each row, (n,)."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,7 +18,7 @@ from henderson.formula.pedigree import Pedigree
 _TOLERANCE = 1e-8
 
 
-def check_kernel_names(kernels: Any, groups: Mapping[str, str]) -> None:
+def check_kernel_names(kernels: object, groups: Mapping[str, str]) -> None:
     """`groups` maps the name of each term to that of its grouping."""
     if not isinstance(kernels, Mapping):
         raise InputError("`kernels` must be a dict, such as {'animal': K}.")
@@ -34,7 +33,7 @@ def check_kernel_names(kernels: Any, groups: Mapping[str, str]) -> None:
             )
 
 
-def read_kernel(name: str, kernel: Any, recorded: pd.Index) -> tuple[Kernel, pd.Index, np.ndarray]:
+def read_kernel(name: str, kernel: object, recorded: pd.Index) -> tuple[Kernel, pd.Index, np.ndarray]:
     """The checked matrix, its levels, and the place among them of each level that has records."""
     what = f"The {'pedigree' if isinstance(kernel, Pedigree) else 'kernel'} of {name!r}"
     if not isinstance(kernel, pd.DataFrame | Precision):

@@ -79,7 +79,7 @@ def _rows_table(n: int, matrices: Mapping[str, object], vectors: list[object]) -
     return table
 
 
-def _labels(name: str, matrix: Any, default: Iterable[Any]) -> pd.Index:
+def _labels(name: str, matrix: object, default: Iterable[str | int]) -> pd.Index:
     if not isinstance(matrix, pd.DataFrame):
         return pd.Index(default if isinstance(default, range) else list(default))
     if not matrix.columns.is_unique:

@@ -27,7 +27,7 @@ class Part:
     columns: tuple[Interaction, ...] = ()
     intercept: bool | None = None
     by: Interaction = ()
-    options: tuple[tuple[str, Any], ...] = ()
+    options: tuple[tuple[str, object], ...] = ()
     bare: bool = False
     rowwise: bool = False
     scaling: bool = False

@@ -17,7 +17,7 @@ from henderson.formula.known import known_covariances
 from henderson.formula.parse import NUGGET, Combination, Part, Random, leaves
 from henderson.formula.positions import Placement, distinct_places, is_diagonal, lay_out
 from henderson.formula.rows import Rows
-from henderson.formula.syntax import Interaction
+from henderson.formula.syntax import written_name
 from henderson.formula.variances import is_independent
 
 
@@ -67,7 +67,7 @@ def learn_residual(
     elif written.group:
         _refuse_repeats(written, placement, rows, block, " For a variance per level leave out the group.")
         if all(families[part.family].variances for part in leaves(written.structure)):
-            group = _name(written.group)
+            group = written_name(written.group)
             warn(
                 f"The errors of {written.text} are independent, so its group has no effect. For parameters "
                 f"of their own in each level of {group}, write by={group} in place of the bar."
@@ -79,16 +79,12 @@ def learn_residual(
         placement.positions,
         weights,
         known,
-        group=_name(written.group),
+        group=written_name(written.group),
         subjects=len(subjects),
         pooled_over=_pooled_over(written),
         known_covariances=between,
     )
     return residual, placement.dimensions
-
-
-def _name(atoms: Interaction) -> str:
-    return ":".join(atom.name for atom in atoms)
 
 
 def _variance_terms(written: Random) -> list[Part | Combination]:
@@ -107,7 +103,7 @@ def _pooled_over(written: Random) -> str:
     """The `arm` of `arm / subject`, unless it is among the strata."""
     outer = written.group[:-1] if "/" in written.text else ()
     strata = {atom for part in leaves(written.structure) for atom in part.by}
-    return "" if strata.intersection(outer) else _name(outer)
+    return "" if strata.intersection(outer) else written_name(outer)
 
 
 def _refuse_repeats(
@@ -123,7 +119,7 @@ def _refuse_repeats(
     first, second = np.flatnonzero(pair == np.bincount(pair).argmax())[:2]
     within = ""
     if written.group:
-        within = f" for {_name(written.group)}[{rows.factor(written.group)[1][block[first]]}]"
+        within = f" for {written_name(written.group)}[{rows.factor(written.group)[1][block[first]]}]"
     raise InputError(
         f"In the residual {written.text}, {place_label(dimensions, places[first])} is "
         f"repeated{within}: {rows.where(first, second)}.{advice}"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -31,7 +31,7 @@ class Rows:
         self,
         table: Table,
         atoms: Iterable[Atom],
-        arguments: Mapping[str, Any] | None = None,
+        arguments: Mapping[str, object] | None = None,
         expressions: Mapping[str, Expression] | None = None,
         fitted: Mapping[str, Column] | None = None,
     ) -> None:

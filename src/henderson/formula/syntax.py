@@ -26,6 +26,11 @@ class Atom:
 Interaction = tuple[Atom, ...]
 
 
+def written_name(atoms: Interaction) -> str:
+    """Such as `a:b`."""
+    return ":".join(atom.name for atom in atoms)
+
+
 def outline(text: str) -> str:
     """`text` with the inside of every bracket and quotation blanked out, so that its top level shows."""
     shown: list[str] = []

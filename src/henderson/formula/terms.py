@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,7 +23,7 @@ from henderson.formula.kernels import check_kernel_names, read_kernel
 from henderson.formula.parse import Combination, Part, Random, Shared
 from henderson.formula.positions import distinct_places, lay_out
 from henderson.formula.rows import Rows
-from henderson.formula.syntax import Interaction
+from henderson.formula.syntax import Interaction, written_name
 from henderson.formula.visits import is_serial
 
 
@@ -86,7 +85,7 @@ def term_groups(written: tuple[Random, ...]) -> dict[str, str]:
     groups: dict[str, str] = {}
     for random in written:
         named_by = random.group[:1] if isinstance(random.group, Shared) else random.group
-        name = group = ":".join(atom.name for atom in named_by) or "field"
+        name = group = written_name(named_by) or "field"
         count = 0
         while name in groups or name == "Residual":
             count += 1
@@ -96,7 +95,10 @@ def term_groups(written: tuple[Random, ...]) -> dict[str, str]:
 
 
 def learn_terms(
-    written: tuple[Random, ...], rows: Rows, families: Mapping[str, Family], kernels: Any
+    written: tuple[Random, ...],
+    rows: Rows,
+    families: Mapping[str, Family],
+    kernels: Mapping[str, object] | None,
 ) -> tuple[TermCoding, ...]:
     """The terms in the order written."""
     groups = term_groups(written)
@@ -166,10 +168,8 @@ def _over_roles(
     names = shared_levels.in_roles(roles, columns.names)
     limits.check(f"The number of effects of {name!r}", len(levels) * len(names), limits.EFFECTS)
     structure, at = _between_columns(random, part, families[part.family], len(names))
-    Z, axis = (
-        shared_levels.rows_in_roles(values, level, len(levels)),
-        Axis(names, np.tile(spread(values), len(roles))),
-    )
+    Z = shared_levels.rows_in_roles(values, level, len(levels))
+    axis = Axis(names, np.tile(spread(values), len(roles)))
     return TermCoding(Term(name, levels, names, Z, None, structure, (axis,), at, kernel=K), roles, columns)
 
 

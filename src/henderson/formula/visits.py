@@ -11,7 +11,7 @@ from henderson.cov.catalogue import Family
 from henderson.design.labels import locate, recast
 from henderson.errors import InputError, listing, warn
 from henderson.formula.rows import Rows
-from henderson.formula.syntax import Interaction
+from henderson.formula.syntax import Interaction, written_name
 from henderson.formula.timeline import STEP_TOLERANCE, date_lags, learn_dates, recorded_labels, schedule
 
 # A hyphen is a sign in "Day -7", but not in "V-2".
@@ -28,7 +28,7 @@ def is_serial(family: Family) -> bool:
 def learn_visits(atoms: Interaction, rows: Rows, family: Family) -> tuple[np.ndarray, pd.Index]:
     """The index of each row, and the levels. For lags these can include a visit that nobody attended."""
     serial = is_serial(family)
-    name = ":".join(atom.name for atom in atoms)
+    name = written_name(atoms)
     if len(atoms) > 1:
         if serial:
             raise InputError(f"{family.name}() needs one column of visits, not {name}.")
@@ -62,7 +62,7 @@ def further_lags(name: str, labels: pd.Index, visits: pd.Index) -> np.ndarray:
     """The steps from the first of some equally spaced `visits` to each label; NaN where it is at none."""
     if (lags := date_lags(name, labels, visits)) is not None:
         return lags
-    times = _times(_undotted(pd.Index([*visits, *recast(labels, visits, name)])))
+    times = times_of(pd.Index([*visits, *recast(labels, visits, name)]))
     if times is None or not _even(times[: len(visits)]):
         return np.full(len(labels), np.nan)
     step = (times[len(visits) - 1] - times[0]) / (len(visits) - 1)
@@ -76,7 +76,7 @@ def _with_unattended(name: str, attended: pd.Index, recorded: pd.Index, family: 
     if recorded.inferred_type == "string":
         recorded = recorded[[_wording(label) == _wording(attended[0]) for label in recorded]]
     levels = attended
-    if (times := _times(_undotted(recorded))) is not None:
+    if (times := times_of(recorded)) is not None:
         order = np.argsort(times)
         first, last = locate(attended[[0, -1]], recorded[order])
         span = order[first : last + 1]

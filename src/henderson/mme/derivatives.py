@@ -22,6 +22,8 @@ from henderson.runtime.linalg import stationary
 
 # Directions are taken together while their evaluations hold no more than this many numbers.
 NUMBERS_AT_ONCE = 6_000_000
+# On its way through the equations, a function fills about so many arrays of its own size.
+FUNCTION_COPIES = 4
 # A y'Py below minus this is what rounding makes of a covariance that is all but singular.
 NEGATIVE_SQUARES = 1e-6
 
@@ -123,10 +125,11 @@ def expected_information(layout: Layout, data: Data, theta: Array, reml: bool) -
     to_blocks = partial(covariances, layout, data)
     blocks, pull = jax.vjp(to_blocks, theta)
     change = jax.linearize(jax.grad(lambda at: Equations(layout, data, at).logdet(reml)), blocks)[1]
-    return (
-        -_over(lambda e: pull(change(_along(to_blocks, e)(theta)))[0], jnp.eye(len(theta)), footprint(data))
-        / 2
-    )
+
+    def row(direction: Array) -> Array:
+        return pull(change(_along(to_blocks, direction)(theta)))[0]
+
+    return -_over(row, jnp.eye(len(theta)), footprint(data)) / 2
 
 
 def _curvature(to_blocks: Callable[[Array], Argument], theta: Array, root: Array, size: int) -> Argument:
@@ -143,6 +146,11 @@ def bias(layout: Layout, data: Data, theta: Array, root: Array) -> Array:
     return -pull(_along(gradient, _curvature(to_blocks, theta, root, footprint(data)))(blocks))[0] @ root
 
 
+def footprint_with(data: Data, functions: object) -> int:
+    """About how many numbers one evaluation of the MSE of these functions holds."""
+    return footprint(data) + FUNCTION_COPIES * sum(leaf.size for leaf in jax.tree.leaves(functions))
+
+
 def mse_parts(
     layout: Layout,
     data: Data,
@@ -153,7 +161,7 @@ def mse_parts(
     curved: bool,
 ) -> MseParts:
     """What the df methods need of `mse(equations, functions)`, for Σ = root root'."""
-    size = footprint(data) + 4 * sum(leaf.size for leaf in jax.tree.leaves(functions))
+    size = footprint_with(data, functions)
 
     def M(blocks: Blocks) -> Array:
         return mse(Equations(layout, data, blocks), functions)

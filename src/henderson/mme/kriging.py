@@ -23,9 +23,9 @@ from jax import Array, lax
 from henderson.cov.base import Structure
 from henderson.mme.absorption import Absorption
 from henderson.mme.core import less_fit
-from henderson.mme.derivatives import MseParts, tangent_parts
+from henderson.mme.derivatives import MseParts, footprint_with, tangent_parts
 from henderson.mme.equations import Equations
-from henderson.mme.layout import Blocks, Data, Layout, Numbers, Response, attach, covariances, footprint
+from henderson.mme.layout import Blocks, Data, Layout, Numbers, Response, attach, covariances
 from henderson.runtime.linalg import (
     block_diagonal,
     identity,
@@ -261,7 +261,7 @@ def kriging_parts(
     layout: Layout, data: Data, response: Response, theta: Array, root: Array, targets: Targets, curved: bool
 ) -> MseParts:
     """`mse_parts` for the targets, with g and κ on their tangents too. Each part is a `Kriged`."""
-    size = footprint(data) + 4 * sum(leaf.size for leaf in jax.tree.leaves(targets))
+    size = footprint_with(data, targets)
     joint = partial(_joint_covariances, layout, data, targets)
     parts = tangent_parts(
         lambda at: jnp.stack(_kriged(layout, data, response, targets, at)), joint, theta, root, size, curved

@@ -164,9 +164,8 @@ class Rounds:
 
         def step(vectors: Array, links: tuple[Array, ...]) -> tuple[Array, None]:
             block, source, target = links
-            return vectors.at[target].add(
-                -apply(block, rows_of(vectors, source)), mode="promise_in_bounds"
-            ), None
+            change = -apply(block, rows_of(vectors, source))
+            return vectors.at[target].add(change, mode="promise_in_bounds"), None
 
         return lax.scan(step, vectors, tuple(map(by_step, along)), reverse=back)[0]
 

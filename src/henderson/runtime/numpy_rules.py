@@ -98,7 +98,7 @@ def _select_n(equation: JaxprEqn) -> Function:
     return lambda which, *cases: np.choose(which, cases, mode="clip")
 
 
-def _reshape(equation: JaxprEqn, dimensions: Sequence[int] | None = None, **_: object) -> Function:
+def _reshape(equation: JaxprEqn, dimensions: Sequence[int] | None, new_sizes: object = None) -> Function:
     _require(dimensions is None or equation.primitive.name == "squeeze")
     return operator.methodcaller("reshape", shape_of(equation.outvars[0]))
 

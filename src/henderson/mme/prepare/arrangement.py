@@ -28,6 +28,8 @@ from henderson.mme.prepare.standardize import FixedBasis, TermBasis, fixed_basis
 
 # Padding is dear where each level has a block of more than so many rows.
 SMALL_BLOCK = 8
+# Fewer such levels than this are not padded at all.
+FEW_LEVELS = 64
 
 
 class Arrays(NamedTuple):
@@ -159,7 +161,7 @@ def _check_core(design: Design, crossed: list[int]) -> None:
 
 def _padded_levels(levels: int, d: int, padded: bool) -> int:
     """For blocks of d rows."""
-    if not padded or (d > SMALL_BLOCK and levels < 64):
+    if not padded or (d > SMALL_BLOCK and levels < FEW_LEVELS):
         return levels
     return bucket(levels) if d <= SMALL_BLOCK else core_bucket(levels)
 

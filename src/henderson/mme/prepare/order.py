@@ -13,6 +13,8 @@ from henderson.mme.prepare.standardize import level_columns
 MERGED_EFFECTS = 32
 # A general Z is rotated only while it has about this many numbers as a dense matrix.
 ROTATED_NUMBERS = 20_000_000
+# The dense map that rotates the blocks of R with a kernel may have this many.
+ROTATED_BLOCK_NUMBERS = 100_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,12 +88,11 @@ def _complete(design: Design, term: Term, block: np.ndarray) -> bool:
     sizes = np.bincount(block)
     if term.level is None or np.ptp(sizes) or not coincide(term.level, levels, block):
         return False
-    rows = np.hstack([residual.positions, level_columns(term.Z, d)])[
-        np.lexsort((*residual.positions.T, block))
-    ]
+    order = np.lexsort((*residual.positions.T, block))
+    rows = np.hstack([residual.positions, level_columns(term.Z, d)])[order]
     rows = rows.reshape(len(sizes), sizes[0], -1)
     distinct = len(np.unique(residual.positions, axis=0)) == sizes[0]
-    return distinct and bool(np.all(rows == rows[0])) and n * sizes[0] * levels <= 5 * ROTATED_NUMBERS
+    return distinct and bool(np.all(rows == rows[0])) and n * sizes[0] * levels <= ROTATED_BLOCK_NUMBERS
 
 
 def choose(design: Design, block: np.ndarray | None, may_rotate: bool) -> list[Tier]:

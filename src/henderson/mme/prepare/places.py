@@ -15,6 +15,9 @@ from henderson.mme.prepare.order import Tier
 from henderson.mme.prepare.sizes import bucket, core_bucket, pad
 from henderson.mme.prepare.standardize import FixedBasis, TermBasis
 
+# Beside a core of more columns than this, the number of functions is rounded up in smaller steps.
+LARGE_CORE = 256
+
 
 class Arranged(Protocol):
     """What a `System` knows of where it has put the effects."""
@@ -80,7 +83,7 @@ def scatter(system: Arranged, functions: sparse.csr_array, least: int = 0) -> Sc
         # Beside a large core, each function of padding costs as much as a real one.
         if system.layout.sparse:
             return max(count, least, 1)
-        rounded = core_bucket if starts[-1] - starts[-2] > 256 else bucket
+        rounded = core_bucket if starts[-1] - starts[-2] > LARGE_CORE else bucket
         return rounded(max(count, least, 1)) if system.padded else max(count, 1)
 
     tiers: list[Touched] = []

@@ -11,11 +11,18 @@ from henderson.design.limits import check_size
 from henderson.mme.layout import Base, Entries, Numbers
 from henderson.mme.prepare.grouping import Grouping, Matrix, spread_rows
 from henderson.mme.prepare.sizes import bucket, pad
+from henderson.runtime.linalg import ELEMENTWISE_INVERSE
 
 # Crossed terms with up to this many columns are cheaper as a dense block than as a list of entries.
 SPARSE_FROM = 64
 # Cross-products by pattern grow with the square of a group's numbers, and pay up to this many.
 POOLED_COLUMNS = 32
+# A pair of listed entries costs as much as this many products of a dense block.
+PAIR_COST = 100
+# SciPy takes up to so many columns faster one by one, from a matrix with at least so many entries.
+FEW_COLUMNS, MANY_ENTRIES = 6, 10_000
+# Patterns are padded to at least this number, unless each is so large that LAPACK inverts it.
+FEWEST_PATTERNS = 16
 
 
 def dense(matrix: Matrix) -> np.ndarray:
@@ -25,7 +32,7 @@ def dense(matrix: Matrix) -> np.ndarray:
 
 def by_columns(matrix: Matrix, columns: np.ndarray) -> np.ndarray:
     """matrix @ columns. SciPy is several times faster on a few long columns if it takes them singly."""
-    if not sparse.issparse(matrix) or not 0 < columns.shape[1] <= 6 or matrix.nnz < 10_000:
+    if not sparse.issparse(matrix) or not 0 < columns.shape[1] <= FEW_COLUMNS or matrix.nnz < MANY_ENTRIES:
         return matrix @ columns
     return np.array([matrix @ column for column in columns.T]).T
 
@@ -60,7 +67,7 @@ def _entries(B: Matrix, t: int, levels: int) -> Entries | None:
     level, column = entries.level[:count], entries.column
     partners = np.searchsorted(level, level, side="right") - np.arange(count)
     pairs = int(partners.sum())
-    if 100 * pairs > levels * width**2:
+    if PAIR_COST * pairs > levels * width**2:
         return None
     check_size(4 * t * pairs, "The cross-products of the crossed terms")
     # The padding pairs point to a padding entry, whose value is 0.
@@ -81,7 +88,8 @@ def _patterns(grouping: Grouping, padded: bool, pool: bool) -> Base:
     rows = np.ascontiguousarray(np.hstack([*parts, positions.reshape(levels, -1)] if own else parts))
     keys = rows.view(np.dtype((np.void, rows.strides[0])))[:, 0]
     _, first, pattern, count = np.unique(keys, return_index=True, return_inverse=True, return_counts=True)
-    size = len(first) if not padded or len(present) > 24 else bucket(len(first), 16)
+    cheap = len(present) <= ELEMENTWISE_INVERSE
+    size = bucket(len(first), FEWEST_PATTERNS) if padded and cheap else len(first)
     if 2 * size > levels:
         return whole
     first = pad(first, size)

@@ -53,11 +53,9 @@ def well_scaled(mean_squares: np.ndarray) -> np.ndarray:
 
 def in_basis(system: System, covariates: np.ndarray) -> np.ndarray:
     """The engine's last column of X, (m, n), where each covariate stands in for the design's last column."""
-    X, basis, root_weights = (
-        system.design.dense_X("a scan"),
-        system.fixed.basis[:, -1],
-        system.reduction.root_weights,
-    )
+    X = system.design.dense_X("a scan")
+    basis = system.fixed.basis[:, -1]
+    root_weights = system.reduction.root_weights
     column = covariates * basis[-1] + X[:, :-1] @ basis[:-1]
     return column if root_weights is None else column * root_weights
 

@@ -41,7 +41,7 @@ TWIN_COST = 5
 
 
 class System:
-    """The `layout`, `data` and `rows` of a design.
+    """The `layout`, `data` and `reduction` of a design.
 
     For one response, sizes are `padded` to a few buckets, so that models share their programs. The engine
     works in θ̃, with θ = `to_theta` θ̃: an unstructured term has G = B G̃ B' for axes B that make its columns
@@ -65,7 +65,8 @@ class System:
         budget: float | None = None,
     ) -> None:
         self.design, self.fixed_rotation = design, fixed_rotation
-        self.reweighted, n = reweighted, len(design.y)
+        self.reweighted = reweighted
+        n = len(design.y)
         weights, block = as_weighted_blocks(design.residual, n)
         unit = 1.0 if weights is None else 1 / float(np.mean(weights))
         root_weights = None if weights is None else np.sqrt(weights * unit)
@@ -75,10 +76,8 @@ class System:
             along = axes[i] if axes and i in axes else orthogonal_axes(term, Z)
             self.bases.append(term_basis(Z, term.shape[1], along))
 
-        rows, tiers = (
-            WeightedDesign(design, self.bases, block, root_weights),
-            choose(design, block, may_rotate=not reweighted),
-        )
+        rows = WeightedDesign(design, self.bases, block, root_weights)
+        tiers = choose(design, block, may_rotate=not reweighted)
         if budget is None:
             budget = 0 if reweighted else costs.gain_over_tiers(design, tiers)
         found = in_rounds(rows, budget) if budget > 0 else None
@@ -111,9 +110,8 @@ class System:
         if self.indexing is None:
             large = arrays.work * layout.count > LARGE_WORK
         else:
-            large = (
-                costs.operations(self.indexing.graph, len(arrays.within)) * layout.count > LARGE_SPARSE_WORK
-            )
+            work = costs.operations(self.indexing.graph, len(arrays.within))
+            large = work * layout.count > LARGE_SPARSE_WORK
         unpooled_batch = not self.padded and (arrays.base is None or arrays.base.moments is None)
         self.layout = replace(layout, large=large, by_vectors=large or unpooled_batch)
 

@@ -260,8 +260,9 @@ def test_tells_a_stray_cell_from_a_level(cells, stray):
     assert stray_cell(column) == (stray and (100 + list(cells).index(stray), stray))
 
 
-def test_truth_values_with_a_gap_stay_truth_values(read):
-    """As text, "FALSE" would be true in a condition."""
+def test_truth_values_with_a_gap_are_text_and_no_condition(read):
     table = read("y,t\n1,TRUE\n2,FALSE\n3,NA\n4,\n5,TRUE\n")
-    assert from_formula("y ~ 0 + np.where(t, 7, 3)", table).X[:, 0].tolist() == [7, 3, 7]
-    assert from_formula("y ~ t", table).fixed_names == ("Intercept", "t")
+    assert from_formula("y ~ t", table).fixed_names == ("Intercept", "t[T.TRUE]")
+    assert from_formula("y ~ 0 + np.where(t == 'TRUE', 7, 3)", table).X[:, 0].tolist() == [7, 3, 7]
+    with pytest.raises(InputError, match="the condition is text"):
+        from_formula("y ~ 0 + np.where(t, 7, 3)", table)

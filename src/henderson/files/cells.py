@@ -72,8 +72,8 @@ class _Cells:
 
     def series(self) -> pd.Series:
         values = self._numbers() if self.marks else None
-        if values is None and all(cell in _TRUTH or cell in MISSING for cell in self.cells):
-            values = pd.Series([_TRUTH.get(cell, np.nan) for cell in self.cells])
+        if values is None and all(cell in _TRUTH for cell in self.cells):
+            values = pd.Series([_TRUTH[cell] for cell in self.cells])
         if values is None:
             values = pd.Series([np.nan if cell in MISSING else cell for cell in self.cells])
         return values.take(self.codes).reset_index(drop=True)

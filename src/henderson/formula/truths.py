@@ -59,6 +59,13 @@ def _connect(how: Callable[..., ArrayLike], left: ArrayLike, right: ArrayLike) -
     return how(_truth(left), _truth(right))
 
 
+def _condition(values: ArrayLike) -> ArrayLike:
+    """That of np.where, to which any text is true, "FALSE" too."""
+    if np.asarray(values).dtype.kind in "OSU" and pd.api.types.infer_dtype(np.ravel(values)) == "string":
+        raise TypeError('the condition is text; compare it, as in t == "TRUE"')
+    return values
+
+
 def _restored(values: ArrayLike, constant: float) -> ArrayLike:
     """Gives a constant back to the values that hold it in float32, so that their 0.1 is not above 0.1."""
     if not isinstance(values, pd.Series) or values.dtype != float:
@@ -72,6 +79,7 @@ OPERATORS: dict[str, Callable[..., ArrayLike]] = {
     "_whole": partial(_count, kind=int),
     "_and": partial(_connect, operator.and_),
     "_or": partial(_connect, operator.or_),
+    "_condition": _condition,
     "_restored": _restored,
     "_not": lambda values: np.logical_not(_truth(values)),
 }
@@ -148,6 +156,8 @@ class Counting(ast.NodeTransformer):
             node.func.value = self._counted(node.func.value)
         else:
             arithmetic = False
+        if (root, path) == ("np", ["where"]) and node.args:
+            node.args[0] = _call("_condition", node.args[0])
         if arithmetic:
             node.args = [self._counted(argument) for argument in node.args]
         return node

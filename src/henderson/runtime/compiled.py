@@ -24,6 +24,7 @@ _options: dict[str, str | bool] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_use_fusion_emitters": False,
 }
+_unknown: set[str] = set()
 
 # For programs on many responses. Threads already share the chunks, so XLA must not split each small loop
 # among them too. And `vectorize` needs its barriers to outlast the fusion of loops.
@@ -149,16 +150,16 @@ def program(
 
     @functools.wraps(fn)
     def run(*arguments: Any) -> Any:
-        options = tuple((_options | own_options).items())
+        options = tuple(item for item in (_options | own_options).items() if item[0] not in _unknown)
         jitted = compiled(options)
         try:
             with own_settings():
                 return result_of(jitted, *arguments)
         except jax.errors.JaxRuntimeError as error:
-            unknown = [name for name, _ in options if name in _options and name in str(error)]
+            unknown = [name for name, _ in options if name in str(error)]
             if not unknown:
                 raise
-            _options.pop(unknown[0], None)
+            _unknown.update(unknown)
         return run(*arguments)
 
     return run

@@ -49,8 +49,18 @@ class Scaling(NamedTuple):
         """S', for blocks that are not symmetric."""
         return self._replace(G=tuple(map(transpose, self.G)))
 
+    def _diagonal(self, size: int) -> Array | None:
+        """S as a vector, if it is diagonal. A product with a large matrix is then one pass over it."""
+        if not self.G or any(len(G) > 1 for G in self.G) or any(each is not None for each in self.kernels):
+            return None
+        terms = [jnp.broadcast_to(G[0, 0], levels) for G, levels in zip(self.G, self.levels, strict=True)]
+        fixed = jnp.broadcast_to(1.0 if self.fixed is None else self.fixed, size - sum(self.levels))
+        return jnp.concatenate([*terms, fixed])
+
     def before(self, v: Array) -> Array:
         """S v, for (c, q)."""
+        if (diagonal := self._diagonal(len(v))) is not None:
+            return diagonal[:, None] * v
         parts, start = [], 0
         for G, kernel, levels in zip(self.G, self.kernels, self.levels, strict=True):
             stop = start + levels * len(G)
@@ -64,6 +74,8 @@ class Scaling(NamedTuple):
 
     def after(self, v: Array) -> Array:
         """v S, for (q, c)."""
+        if (diagonal := self._diagonal(v.shape[1])) is not None:
+            return v * diagonal
         parts, start = [], 0
         for G, kernel, levels in zip(self.G, self.kernels, self.levels, strict=True):
             stop = start + levels * len(G)
@@ -102,11 +114,14 @@ def invert_core(Q: Array, T: Array, S: Scaling) -> tuple[Array, Array]:
         """For S = U U', the matrix U' K U⁻ᵀ = Q + U'T U is symmetric."""
         U = roots(1)
         inverse, logdet = factor((Q + U.transposed().before(U.after(T)))[:, :, None], definite=True)
-        return roots(-1).before(U.transposed().after(inverse[:, :, 0]))[:, :, None], logdet
+        return U.before(roots(-1).transposed().after(inverse[:, :, 0])), logdet
 
     def by_lu() -> tuple[Array, Array]:
-        return factor((Q + S.constant().after(T))[:, :, None], definite=False)
+        inverse, logdet = factor((Q + S.constant().after(T))[:, :, None], definite=False)
+        return inverse[:, :, 0].T, logdet
 
     semidefinite = jnp.array([values.min() >= -ROUNDING * values.max() for values, _ in spectra]).all()
-    inverse, logdet = differentiable(K, *lax.cond(semidefinite, by_cholesky, by_lu))
+    # Both give the inverse transposed, which is the order in which the slope of log|K| reads it.
+    transposed, logdet = lax.cond(semidefinite, by_cholesky, by_lu)
+    inverse, logdet = differentiable(K, transposed.T[:, :, None], logdet)
     return inverse[:, :, 0], logdet[0]

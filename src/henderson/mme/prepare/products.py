@@ -37,11 +37,16 @@ def by_columns(matrix: Matrix, columns: np.ndarray) -> np.ndarray:
     return np.array([matrix @ column for column in columns.T]).T
 
 
-def pairs_within(partners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each item i with itself and those after it, `partners[i]` in all: the numbers of the two."""
-    left = np.repeat(np.arange(len(partners), dtype=np.int32), partners)
+def pairs_within(partners: np.ndarray, order: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """Each item i with itself and those after it, `partners[i]` in all: the numbers of the two.
+
+    The items take their turns in this `order`.
+    """
+    order = np.arange(len(partners)) if order is None else order
+    partners = partners[order]
+    left = np.repeat(order.astype(np.int32), partners)
     right = np.arange(len(left), dtype=np.int32)
-    right -= np.repeat((np.cumsum(partners) - partners - np.arange(len(partners))).astype(np.int32), partners)
+    right -= np.repeat((np.cumsum(partners) - partners - order).astype(np.int32), partners)
     return left, right
 
 
@@ -70,8 +75,10 @@ def _entries(B: Matrix, t: int, levels: int) -> Entries | None:
     if PAIR_COST * pairs > levels * width**2:
         return None
     check_size(4 * t * pairs, "The cross-products of the crossed terms")
+    # The pairs fill one row of the core after another, which then stays in the processor's cache.
+    order = np.append(np.argsort(column[:count], kind="stable"), count)
     # The padding pairs point to a padding entry, whose value is 0.
-    left, right = pairs_within(np.append(partners, bucket(pairs) - pairs))
+    left, right = pairs_within(np.append(partners, bucket(pairs) - pairs), order)
     right[pairs:] = count
     return entries._replace(left=left, right=right, cell=column[left] * width + column[right])
 

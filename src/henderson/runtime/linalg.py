@@ -24,7 +24,7 @@ from henderson.runtime.given import given
 
 # Blocks up to this size are inverted by elementwise arithmetic.
 ELEMENTWISE_INVERSE = 24
-# From this size on, only the lower triangle of a symmetric inverse is solved for, in so many runs of columns.
+# From this size on, only one triangle of a symmetric inverse is solved for, in so many runs of columns.
 PANELS_FROM, PANELS = 768, 4
 
 
@@ -63,8 +63,15 @@ def block_diagonal(blocks: list[Array]) -> Array:
     return sum(placed[1:], placed[0])
 
 
+def _is_one_row(values: Any) -> bool:
+    """Whether it is a vector in all but its shape. XLA scatters into a true vector twice as fast."""
+    return values.ndim > 1 and values.size == values.shape[-1] > 0
+
+
 def sum_by(values: Array, group: Array, groups: int) -> Array:
     """The sums of (..., L) over the levels of each group: (..., groups)."""
+    if _is_one_row(values):
+        return sum_by(values.ravel(), group, groups).reshape(*values.shape[:-1], groups)
     return jnp.zeros((*values.shape[:-1], groups)).at[..., group].add(values, mode="promise_in_bounds")
 
 
@@ -72,6 +79,8 @@ def take(values: Any, index: Array | None) -> Array:
     """values[..., index], where a last axis of 1 serves every index and no index means all."""
     if index is None or values.shape[-1] == 1:
         return values
+    if _is_one_row(values):
+        return take(values.ravel(), index).reshape(*values.shape[:-1], *index.shape)
     return jnp.asarray(values).at[..., index].get(mode="promise_in_bounds")
 
 
@@ -141,7 +150,9 @@ def _lu(A: Array) -> tuple[Array, Array]:
 @_one_at_a_time_on_cpu
 @own_settings(traced=True)
 def _cholesky(A: Array) -> tuple[Array, Array]:
-    size, root = len(A), jnp.linalg.cholesky(A, symmetrize_input=len(A) < PANELS_FROM)
+    size = len(A)
+    # LAPACK's order in memory is that of the transpose, so a large matrix goes in and out without a copy.
+    root = jnp.linalg.cholesky(A) if size < PANELS_FROM else jnp.linalg.cholesky(A.T, symmetrize_input=False)
     logdet = 2 * jnp.sum(jnp.log(jnp.diag(root)))
     if size < PANELS_FROM:
         return jax.scipy.linalg.cho_solve((root, True), jnp.eye(size)), logdet
@@ -149,9 +160,9 @@ def _cholesky(A: Array) -> tuple[Array, Array]:
     panels = []
     for j, stop in itertools.pairwise(np.linspace(0, size, PANELS + 1).astype(int)):
         panel = jax.scipy.linalg.cho_solve((root[j:, j:], True), jnp.eye(size - j, stop - j))
-        panels.append(jnp.pad(panel, ((j, 0), (0, 0))))
-    lower = jnp.concatenate(panels, axis=1)
-    return jnp.where(jnp.tri(size, dtype=bool), lower, lower.T), logdet
+        panels.append(jnp.pad(panel.T, ((0, 0), (j, 0))))
+    upper = jnp.concatenate(panels)
+    return jnp.where(jnp.tri(size, dtype=bool), upper.T, upper), logdet
 
 
 def _over_more_levels(routine: Factorization) -> Factorization:

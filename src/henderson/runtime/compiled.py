@@ -26,6 +26,13 @@ _options: dict[str, str | bool] = {
 }
 _unknown: set[str] = set()
 
+# For programs that are given a matrix with at least so many rows and columns. YNNPACK multiplies such
+# matrices twice as fast as XLA does, but is the slower on long and thin ones.
+MATRIX_OPTIONS: dict[str, Any] = {
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
+}
+LARGE_MATRIX = 128
+
 # For programs on many responses. Threads already share the chunks, so XLA must not split each small loop
 # among them too. And `vectorize` needs its barriers to outlast the fusion of loops.
 BATCH_OPTIONS: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander"}
@@ -107,6 +114,11 @@ def _in_numpy(jitted: Any, *arguments: Any) -> tuple[Interpreted, Any] | None:
     return (interpreted, jax.tree.structure(traced.out_info)) if cheap else None
 
 
+def _has_large_matrix(arguments: object) -> bool:
+    shapes = map(np.shape, jax.tree.leaves(arguments))
+    return any(len(shape) == 2 and min(shape) >= LARGE_MATRIX for shape in shapes)
+
+
 def program(
     fn: Callable[..., Any],
     *,
@@ -122,14 +134,18 @@ def program(
 
     It returns NumPy arrays, unless they are to stay `on_device`. Such a program is always compiled. So is a
     `batch`, which gets the `BATCH_OPTIONS`, and a `hot` one, which has a loop or is called in one.
-    A `hasty` one gets the `HASTY_OPTIONS`.
+    A `hasty` one gets the `HASTY_OPTIONS`, and any other the `MATRIX_OPTIONS` if its arguments call for them.
     """
-    own_options = HASTY_OPTIONS if hasty else BATCH_OPTIONS if batch else {}
     interpreted: dict[Hashable, tuple[Interpreted, Any] | None] = {}
 
     @functools.cache
     def compiled(options: tuple[tuple[str, str | bool], ...]) -> Any:
         return droppable_jit(fn, static_argnums=0, compiler_options=dict(options))
+
+    def own_options(arguments: tuple[Any, ...]) -> dict[str, Any]:
+        if hasty or batch:
+            return HASTY_OPTIONS if hasty else BATCH_OPTIONS
+        return MATRIX_OPTIONS if _has_large_matrix(arguments) else {}
 
     def result_of(jitted: Any, static: Hashable, *arguments: Any) -> Any:
         leaves, tree = ([], None) if on_device or batch or hot else jax.tree.flatten(arguments)
@@ -150,7 +166,8 @@ def program(
 
     @functools.wraps(fn)
     def run(*arguments: Any) -> Any:
-        options = tuple(item for item in (_options | own_options).items() if item[0] not in _unknown)
+        wanted = _options | own_options(arguments[1:])
+        options = tuple(item for item in wanted.items() if item[0] not in _unknown)
         jitted = compiled(options)
         try:
             with own_settings():

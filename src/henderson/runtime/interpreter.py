@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
+from henderson.runtime.jaxprs import CALLS, ScanParts, opened
 from henderson.runtime.numpy_rules import Function, NoRule, function_of, shape_of
 
 # Work is counted in numbers that pass through NumPy. Calling it costs as much as so many.
@@ -21,14 +22,7 @@ CALL = 1500
 # An entry of a gather or a scatter costs as much as so many numbers, and so many operations of BLAS as one.
 INDEXED, OPERATIONS = 8, 30
 
-# The parameter that holds the body, of the primitives that only call it. No derivative is taken after this.
-CALLS = {
-    "closed_call": "call_jaxpr",
-    "custom_jvp_call": "call_jaxpr",
-    "custom_vjp_call": "call_jaxpr",
-    "jit": "jaxpr",
-}
-# Outside a batch and a gradient, so do these.
+# Outside a batch and a gradient, these too only call their body.
 _ALL_CALLS = CALLS | {"custom_vmap_call": "call", "remat2": "jaxpr"}
 # These return their first operand.
 _IDENTITIES = {"copy", "given", "stop_gradient"}
@@ -66,7 +60,7 @@ class _Flattened:
         return self._known[key][0]
 
     def _call(self, body: ClosedJaxpr | Jaxpr, arguments: Sequence[int]) -> list[int]:
-        jaxpr, constants = (body.jaxpr, body.consts) if isinstance(body, ClosedJaxpr) else (body, ())
+        jaxpr, constants = opened(body)
         slots = dict(zip(jaxpr.invars, arguments, strict=True))
         slots.update(zip(jaxpr.constvars, map(self._constant, constants, jaxpr.constvars), strict=True))
 
@@ -182,18 +176,10 @@ def _prepared(equation: JaxprEqn) -> tuple[Function, int, float]:
     return function_of(equation), 1, _work(equation)
 
 
-def _alike(outside: Sequence[Any], inside: Sequence[Any]) -> int:
-    """How many of a loop's variables have the same shape in its body."""
-    if len(outside) != len(inside):
-        raise NoRule
-    return sum(shape_of(a) == shape_of(b) for a, b in zip(outside, inside, strict=True))
-
-
 def _scan(equation: JaxprEqn, body: Interpreted) -> Function:
-    # JAX's versions differ in how they list the parts. In each, what is scanned has one axis more outside.
-    inside = equation.params["jaxpr"].jaxpr
-    carried = _alike(equation.outvars, inside.outvars)
-    shared = _alike(equation.invars, inside.invars) - carried
+    if (parts := ScanParts.of(equation)) is None:
+        raise NoRule
+    shared, carried = parts
     order = range(equation.params["length"])[:: -1 if equation.params["reverse"] else 1]
     outputs: list[Any] = [variable.aval for variable in equation.outvars[carried:]]
 

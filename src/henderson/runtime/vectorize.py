@@ -23,7 +23,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
 from henderson.runtime.compiled import BATCH_OPTIONS, own_settings
 from henderson.runtime.contract import unused_label
-from henderson.runtime.interpreter import CALLS
+from henderson.runtime.jaxprs import CALLS, bind
 
 Returned = TypeVar("Returned")
 
@@ -73,12 +73,6 @@ def _type(variable: Any) -> Any:
 def _stored(array: Array) -> Array:
     """The array, laid out in memory in the order of its axes. XLA would only relabel a transpose."""
     return lax.optimization_barrier(array.ravel()).reshape(array.shape)
-
-
-def _bind(equation: JaxprEqn, *arrays: Array, **changed: object) -> list[Array]:
-    """The operation as it was traced, but for the parameters that are `changed`."""
-    found = equation.primitive.bind(*arrays, **equation.params | changed)
-    return list(found) if equation.primitive.multiple_results else [found]
 
 
 def _sum_of_products(factors: list[tuple[Array, str]], out: str) -> Array:
@@ -141,7 +135,7 @@ def _rearranged(equation: JaxprEqn, operands: list[Operand], size: int) -> list[
     if name == "gather":
         numbers, sizes = given["dimension_numbers"], (*given["slice_sizes"], size)
         numbers = numbers._replace(offset_dims=(*numbers.offset_dims, len(shape)))
-        return _bind(equation, x, operands[1].array, dimension_numbers=numbers, slice_sizes=sizes)
+        return bind(equation, x, operands[1].array, dimension_numbers=numbers, slice_sizes=sizes)
     return None
 
 
@@ -150,9 +144,9 @@ def _by_rule(equation: JaxprEqn, operands: list[Operand], size: int) -> list[Arr
     name, given = equation.primitive.name, equation.params
     shapes = [_type(variable).shape for variable in equation.invars]
     if name in _ELEMENTWISE:
-        return _bind(equation, *(each.spread(_type(equation.outvars[0]).shape, size) for each in operands))
+        return bind(equation, *(each.spread(_type(equation.outvars[0]).shape, size) for each in operands))
     if name in _BY_AXES:
-        return _bind(equation, *(each.spread(own, size) for each, own in zip(operands, shapes, strict=True)))
+        return bind(equation, *(each.spread(own, size) for each, own in zip(operands, shapes, strict=True)))
     if name == "reduce_sum":
         labels = string.ascii_letters[: len(shapes[0]) + 1]
         out = "".join(label for axis, label in enumerate(labels) if axis not in given["axes"])
@@ -163,7 +157,7 @@ def _by_rule(equation: JaxprEqn, operands: list[Operand], size: int) -> list[Arr
         numbers = given["dimension_numbers"]
         numbers = numbers._replace(update_window_dims=(*numbers.update_window_dims, len(shapes[2])))
         arrays = operands[0].spread(shapes[0], size), operands[1].array, operands[2].spread(shapes[2], size)
-        return _bind(equation, *arrays, dimension_numbers=numbers)
+        return bind(equation, *arrays, dimension_numbers=numbers)
     if len(equation.outvars) != 1 or any(each.batched for each in operands[1:]):
         return None
     return _rearranged(equation, operands, size)
@@ -171,7 +165,7 @@ def _by_rule(equation: JaxprEqn, operands: list[Operand], size: int) -> list[Arr
 
 def _by_vmap(equation: JaxprEqn, operands: list[Operand]) -> list[Array]:
     axes = tuple(-1 if each.batched else None for each in operands)
-    results = jax.vmap(functools.partial(_bind, equation), axes, -1)(*(each.array for each in operands))
+    results = jax.vmap(functools.partial(bind, equation), axes, -1)(*(each.array for each in operands))
     return [_stored(array) for array in results]
 
 
@@ -197,7 +191,7 @@ def _replay(traced: ClosedJaxpr, arguments: list[Operand], size: int) -> list[Op
             arrays = _by_rule(equation, operands, size) or _by_vmap(equation, operands)
             results = [Operand(array, True) for array in arrays]
         else:
-            results = [Operand(array, False) for array in _bind(equation, *(each.array for each in operands))]
+            results = [Operand(array, False) for array in bind(equation, *(each.array for each in operands))]
         values |= zip(equation.outvars, results, strict=True)
     return [read(variable) for variable in jaxpr.outvars]
 

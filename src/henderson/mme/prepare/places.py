@@ -17,6 +17,8 @@ from henderson.mme.prepare.standardize import FixedBasis, TermBasis
 
 # Beside a core of more columns than this, the number of functions is rounded up in smaller steps.
 LARGE_CORE = 256
+# Beside a core of up to so many columns, it is at least this. A small model's tables then share a program.
+SMALL_CORE, FEWEST_FUNCTIONS = 64, 256
 
 
 class Arranged(Protocol):
@@ -78,13 +80,16 @@ def scatter(system: Arranged, functions: sparse.csr_array, least: int = 0) -> Sc
     starts, entries = solution_starts(system), functions.tocoo()
     parents = system.data.parents[len(system.data.parents) - len(system.tiers) + 1 :]
     counts = [system.levels[tier.terms[0]] for tier in system.tiers]
+    columns = starts[-1] - starts[-2]
 
     def size(count: int) -> int:
         # Beside a large core, each function of padding costs as much as a real one.
         if system.layout.sparse:
             return max(count, least, 1)
-        rounded = core_bucket if starts[-1] - starts[-2] > LARGE_CORE else bucket
-        return rounded(max(count, least, 1)) if system.padded else max(count, 1)
+        if not system.padded:
+            return max(count, 1)
+        rounded = core_bucket if columns > LARGE_CORE else bucket
+        return rounded(max(count, least, FEWEST_FUNCTIONS if columns <= SMALL_CORE else 1))
 
     tiers: list[Touched] = []
     handed = np.zeros(0, np.int64)

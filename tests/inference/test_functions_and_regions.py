@@ -72,6 +72,7 @@ def test_every_way_to_give_functions(fit):
         (lambda fit: hd.fit(FORMULA, {}, ddf="asymptotic"), "belongs to the tables"),
         (lambda fit: fit.model.loglik(fit.theta), "jax_enable_x64"),
         (lambda fit: fit.derive(lambda theta: np.exp(theta)), "jax.numpy"),
+        (lambda fit: fit.derive(lambda theta: {"sum": theta.sum(), "sd": theta**0.5}), "'sd' does not"),
     ],
 )
 def test_a_bad_argument_is_named(fit, call, message):

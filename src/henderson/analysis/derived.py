@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import special
 
 from henderson.checks import check_level, one_of
-from henderson.errors import InputError, warn
+from henderson.errors import InputError, listing, warn
 from henderson.runtime.compiled import own_settings
 from henderson.runtime.concrete import traced_error
 
@@ -56,11 +56,11 @@ def _values(
 
     def flat(theta: jax.Array) -> jax.Array:
         result = fn(theta)
-        return (
-            jnp.stack(list(result.values()))
-            if isinstance(result, Mapping)
-            else jnp.ravel(jnp.asarray(result))
-        )
+        if not isinstance(result, Mapping):
+            return jnp.ravel(jnp.asarray(result))
+        if several := [name for name, value in result.items() if jnp.size(jnp.asarray(value)) != 1]:
+            raise InputError(f"Each name must stand for one number, but {listing(several)} does not.")
+        return jnp.array([jnp.reshape(jnp.asarray(value), ()) for value in result.values()])
 
     with own_settings():
         at = jnp.asarray(theta)

@@ -37,6 +37,13 @@ def test_any_container(oneway, Y, many, tmp_path):
         assert oneway.fit_many(frame).coefficients().loc["gene3"].equals(many.coefficients().loc[3])
 
 
+def test_a_boolean_column_counts_as_0_and_1_in_any_frame(oneway, Y):
+    columns = {"y": Y[:, 0], "high": Y[:, 1] > np.median(Y[:, 1])}
+    expected = oneway.fit_many(np.column_stack(list(columns.values()))).theta
+    for frame in (pd.DataFrame(columns), pl.DataFrame(columns)):
+        assert_array_equal(oneway.fit_many(frame).theta, expected)
+
+
 @settings(max_examples=15)
 @given(st.permutations(range(40)), st.integers(1, 40), st.integers(3, 50))
 def test_a_result_depends_on_its_own_response_alone(oneway, Y, many, order, m, chunk):

@@ -78,8 +78,9 @@ def read(design: Design, Y: Any, name: str = "Y") -> Columnwise:
             frame.columns, lambda part: frame.iloc[:, part].to_numpy(float, na_value=np.nan)[rows]
         )
     if isinstance(frame, nw.DataFrame):
-        _refuse_text(name, [label for label, kind in frame.schema.items() if not kind.is_numeric()])
-        return Columnwise(pd.Index(frame.columns), lambda part: frame[:, part].to_numpy()[rows])
+        numbers = frame.with_columns(nw.selectors.boolean().cast(nw.Float64))
+        _refuse_text(name, [label for label, kind in numbers.schema.items() if not kind.is_numeric()])
+        return Columnwise(pd.Index(frame.columns), lambda part: numbers[:, part].to_numpy()[rows])
     if np.dtype(Y.dtype).kind not in "biuf":
         raise InputError(f"{name} must hold real numbers, not {Y.dtype}.")
     Y = sparse.csc_array(Y) if sparse.issparse(Y) else Y

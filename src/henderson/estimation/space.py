@@ -25,8 +25,6 @@ BUDGET = 100_000
 DOUBT, SHAPE_DOUBT = 2.0, 4.0
 # A shape crosses its box in no fewer steps than this. A leap could end where V is stationary.
 STEPS_ACROSS = 4
-# The logarithm of a range that is at its cutoff may come back from θ this far short of it.
-ROUND_TRIP = 1e-12
 
 
 def _search_layout(layout: Layout, held: np.ndarray) -> Layout:
@@ -115,7 +113,7 @@ class Space:
         Their standard error is thousands of times their value, and along it the second derivatives of an MSE
         are rounding error.
         """
-        return np.asarray(x >= self._cutoffs - ROUND_TRIP) & ~self.held
+        return np.asarray(x >= self._cutoffs - starts.ROUND_TRIP) & ~self.held
 
     def along(self, system: System) -> Space:
         """The same space in another system of the design."""

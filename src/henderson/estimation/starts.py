@@ -26,6 +26,9 @@ from henderson.runtime.linalg import eigh
 
 # Each start shares the variance of y out between the first term, each other term, and the residual.
 SHARES = np.array([[1, 1, 1], [30, 30, 1], [1e-2, 1e-2, 1], [1, 1e-2, 1e-1]])
+# The second and third move each shape up and down by this share of the way to its bound, but less in a box
+# that is wider than a correlation's, and than a wide one.
+ASIDE, CORRELATION_BOX, WIDE_BOX = 0.6, 2, 3
 # Further starts take each shape this share of the way to a bound. On the bound, R may be singular.
 LEVELS = np.array([0.995, -0.995, 2 / 3, -2 / 3, 1 / 3, -1 / 3])
 # How many more are scattered over the box, for each shape after the first, and at most.
@@ -36,7 +39,7 @@ OPEN_RANGE = 30
 SMALL = 1e-2
 # The rungs of a ladder of variances, from below the least known variance to the greatest.
 RUNGS = 5
-# A start that is on a bound may come back from the user's θ this far outside, relative to its size.
+# A coordinate that is on a bound may come back from the user's θ this far from it, relative to its size.
 ROUND_TRIP = 1e-12
 
 
@@ -115,10 +118,11 @@ class StartTable:
         starts = self.usual * shares[:, role] ** self.power
         # A correlation or a range may have optima of its own on either side of its start.
         middle, low, high = self.usual[self.bounded], self.lower[self.bounded], self.upper[self.bounded]
-        starts[1, self.bounded] = middle + 0.6 * (high - middle) * np.minimum(1, 2 / (high - low))
-        starts[2, self.bounded] = middle - 0.6 * (middle - low) * np.minimum(1, 3 / (high - low))
+        width = high - low
+        starts[1, self.bounded] = middle + ASIDE * (high - middle) * np.minimum(1, CORRELATION_BOX / width)
+        starts[2, self.bounded] = middle - ASIDE * (middle - low) * np.minimum(1, WIDE_BOX / width)
         # The logarithm of a range has a wide box, and a weak field often has its optimum at a short range.
-        starts[3, self.bounded] = np.where(high - low > 3, (low + middle) / 2, middle)
+        starts[3, self.bounded] = np.where(width > WIDE_BOX, (low + middle) / 2, middle)
         return starts
 
     def _ladder(self, first: np.ndarray) -> np.ndarray:

@@ -25,6 +25,8 @@ RIDGES = np.array([1e-13, 1e-13, 1e-8])
 ACROSS = 1e-2
 # The observed information serves where the decrement is below this; further out it misleads.
 NEAR = 2
+# A damping well below this only shortens a step. One above it also turns the step to the gradient.
+TURNING = 100
 
 
 def _scoring(layout: Layout, exact: bool, box: Box, at: Expansion) -> Array:
@@ -81,7 +83,7 @@ def _step(
     H = jnp.stack([at.observed if exact else scoring, scoring, scoring], axis=2)
     H = (H + eye * lift) * (scale[:, None] * scale)[:, :, None]
     damping = caution.damping
-    turning = damping**2 / 100
+    turning = damping**2 / TURNING
     rate = 1 / (1 + damping + turning)
     damped = rate * ((1 + damping) * H + eye * (turning + RIDGES + ACROSS * caution.detour))
     face = feasible.project(layout, box, x - rate * scale**2 * at.gradient, scale)

@@ -1,5 +1,7 @@
 """`vectorize` against a loop over the batch."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +12,7 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 from henderson.runtime import vectorize
-from henderson.runtime.compiled import own_settings
+from henderson.runtime.compiled import BATCH_OPTIONS, own_settings
 from henderson.runtime.contract import contract
 from henderson.runtime.linalg import invert, sum_by
 
@@ -31,7 +33,7 @@ FUNCTIONS = {
 
 def check(fn, *batches):
     with own_settings():
-        found = jax.jit(vectorize.vectorize(fn))(*batches)
+        found = jax.jit(vectorize.vectorize(fn), compiler_options=BATCH_OPTIONS)(*batches)
         each = [jax.jit(fn)(*one) for one in zip(*batches, strict=True)]
     expected = jax.tree.map(lambda *parts: np.stack(parts), *each)
     jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-11, atol=1e-12, strict=True), found, expected)
@@ -55,6 +57,15 @@ def test_a_contraction_is_its_einsum(spec, sizes, shared):
     with own_settings():
         found = jax.jit(vectorize.vectorize(lambda a, b: contract(spec, a, B[0] if shared else b)))(A, B)
     assert_allclose(found, [np.einsum(spec, a, b) for a, b in zip(A, B, strict=True)], atol=1e-11)
+
+
+def test_no_loop_reads_the_same_memory_before_and_behind_a_barrier():
+    with own_settings():
+        lowered = jax.jit(vectorize.vectorize(FUNCTIONS["derivatives"])).lower(np.ones((5, 3, 4)))
+        text = lowered.compile(BATCH_OPTIONS).as_text()
+    operands = set(re.findall(r" opt-barrier\((%[\w.-]+)\)", text))
+    read = re.findall(r"%[\w.-]+", " ".join(re.findall(r" fusion\((.*?)\)", text)))
+    assert operands and read and operands.isdisjoint(read)
 
 
 def test_this_xla_keeps_the_barriers():

@@ -152,6 +152,20 @@ def test_weights_give_the_single_fit_in_any_unit_and_chunk(data, oneway, Y, seed
     assert_allclose(many.coefficients().loc[j], one.coefficients(), rtol=1e-5)
 
 
+def test_the_observed_information_under_own_weights_is_that_of_the_single_fit(singly):
+    rng, formula = np.random.default_rng(0), "y ~ virus + (1 | donor)"
+    data = pd.DataFrame({"donor": np.repeat(range(16), 3), "virus": [*"abc"] * 16, "y": 0.0})
+    W = np.exp(rng.normal(0, 0.5, (48, 12)))
+    Y = rng.normal(size=(16, 12))[data.donor] + rng.normal(size=W.shape) / np.sqrt(W)
+    many = hd.Model.from_formula(formula, data).fit_many(Y, weights=W, information="observed")
+    assert not singly
+    for j in range(12):
+        one = hd.fit(formula, data.assign(y=Y[:, j]), weights=W[:, j], information="observed")
+        assert_allclose(
+            many.coefficients("satterthwaite").loc[j], one.coefficients("satterthwaite"), rtol=1e-6
+        )
+
+
 def test_what_the_batch_cannot_finish_has_its_own_weights_too(data, oneway, Y, singly):
     y, w = Y[:, 5] + 1e5 * np.sin(data.g.to_numpy()), data.w.to_numpy() * (np.arange(len(Y)) > 1)
     many = oneway.fit_many(y[:, None], weights=w[:, None])

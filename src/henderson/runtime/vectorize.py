@@ -45,12 +45,26 @@ _BY_AXES = {
 }
 
 
+def _barrier(array: Array) -> Array:
+    """The array, which XLA must now compute by itself and store.
+
+    A barrier's result shares the memory of its operand, and XLA forgets that: a loop that reads both may
+    write over them while it still needs them. So the operand is a value that nothing else reads, the array
+    rounded to the precision that it has already. Only floats can be rounded.
+    """
+    if not jnp.issubdtype(array.dtype, jnp.floating):
+        return array
+    precision = jnp.finfo(array.dtype)
+    return lax.optimization_barrier(lax.reduce_precision(array, precision.nexp, precision.nmant))
+
+
 @functools.cache
 def available() -> bool:
-    """Whether this XLA keeps the barriers below. Without them it would repeat shared work in every loop."""
+    """Whether this XLA keeps both parts of a `_barrier`. Without them it would repeat work in every loop."""
     with own_settings(), jax.default_device(jax.local_devices(backend="cpu")[0]):
-        lowered = jax.jit(lambda x: 2 * lax.optimization_barrier(x + 1)).lower(np.ones(2))
-        return "opt-barrier" in (lowered.compile(BATCH_OPTIONS).as_text() or "")
+        lowered = jax.jit(lambda x: 2 * _barrier(x + 1)).lower(np.ones(2))
+        text = lowered.compile(BATCH_OPTIONS).as_text() or ""
+        return " opt-barrier(" in text and " reduce-precision(" in text
 
 
 class Operand(NamedTuple):
@@ -72,7 +86,7 @@ def _type(variable: Any) -> Any:
 
 def _stored(array: Array) -> Array:
     """The array, laid out in memory in the order of its axes. XLA would only relabel a transpose."""
-    return lax.optimization_barrier(array.ravel()).reshape(array.shape)
+    return _barrier(array.ravel()).reshape(array.shape)
 
 
 def _sum_of_products(factors: list[tuple[Array, str]], out: str) -> Array:
@@ -83,7 +97,7 @@ def _sum_of_products(factors: list[tuple[Array, str]], out: str) -> Array:
     unrolled = [label for label, count in zip(summed, counts, strict=True) if 0 < count <= UNROLLED]
     axes = "".join(label for label in summed if label not in unrolled) + out
     if np.any(counts > 1):
-        factors = [(lax.optimization_barrier(array), own) for array, own in factors]
+        factors = [(_barrier(array), own) for array, own in factors]
 
     def factor_at(array: Array, own: str, at: dict[str, int]) -> Array:
         part = array[tuple(at.get(label, slice(None)) for label in own)]
@@ -99,8 +113,8 @@ def _sum_of_products(factors: list[tuple[Array, str]], out: str) -> Array:
     total = functools.reduce(lax.add, terms)
     if axes == out:
         return total
-    total = lax.reduce_sum(lax.optimization_barrier(total), tuple(range(len(axes) - len(out))))
-    return lax.optimization_barrier(total)
+    total = lax.reduce_sum(_barrier(total), tuple(range(len(axes) - len(out))))
+    return _barrier(total)
 
 
 def _contraction(equation: JaxprEqn, operands: list[Operand]) -> list[Array] | None:
@@ -129,9 +143,7 @@ def _rearranged(equation: JaxprEqn, operands: list[Operand], size: int) -> list[
         return [lax.slice(x, (*given["start_indices"], 0), (*given["limit_indices"], size), strides)]
     if name == "pad":
         # Fused with what comes before it, a pad would keep that whole loop from being vectorized.
-        return [
-            lax.pad(lax.optimization_barrier(x), operands[1].array, (*given["padding_config"], (0, 0, 0)))
-        ]
+        return [lax.pad(_barrier(x), operands[1].array, (*given["padding_config"], (0, 0, 0)))]
     if name == "gather":
         numbers, sizes = given["dimension_numbers"], (*given["slice_sizes"], size)
         numbers = numbers._replace(offset_dims=(*numbers.offset_dims, len(shape)))

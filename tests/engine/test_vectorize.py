@@ -60,8 +60,12 @@ def test_a_contraction_is_its_einsum(spec, sizes, shared):
 
 
 def test_no_loop_reads_the_same_memory_before_and_behind_a_barrier():
+    def fn(A):
+        B = jnp.log(A)
+        return B - B.sum(axis=0), contract("ik,jk->ij", B, A)
+
     with own_settings():
-        lowered = jax.jit(vectorize.vectorize(FUNCTIONS["derivatives"])).lower(np.ones((5, 3, 4)))
+        lowered = jax.jit(vectorize.vectorize(fn)).lower(np.ones((5, 3, 4)))
         text = lowered.compile(BATCH_OPTIONS).as_text()
     operands = set(re.findall(r" opt-barrier\((%[\w.-]+)\)", text))
     read = re.findall(r"%[\w.-]+", " ".join(re.findall(r" fusion\((.*?)\)", text)))

@@ -120,7 +120,8 @@ class State(NamedTuple):
 
 
 def _select(condition: Array, yes: Tree, no: Tree) -> Tree:
-    # Without the barrier, XLA compiles all that leads to the condition once for each leaf.
+    # Without the barrier, XLA compiles all that leads to the condition once for each leaf. On one truth
+    # value it is safe; an array would need the precaution in `runtime/vectorize.py`.
     condition = lax.optimization_barrier(condition)
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
 

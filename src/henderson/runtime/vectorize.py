@@ -68,10 +68,15 @@ def available() -> bool:
 
 
 class Operand(NamedTuple):
-    """An `array`, which has the batch as its last axis if it is `batched`."""
+    """An `array`, which has the batch as its last axis if it is `batched`, and may be `behind` a barrier."""
 
     array: Array
     batched: bool
+    behind: bool = False
+
+    def kept(self) -> Operand:
+        """The same, behind a barrier."""
+        return self if self.behind else Operand(_barrier(self.array), self.batched, True)
 
     def spread(self, shape: Sequence[int], size: int) -> Array:
         """Broadcast to (*shape, size)."""
@@ -89,15 +94,13 @@ def _stored(array: Array) -> Array:
     return _barrier(array.ravel()).reshape(array.shape)
 
 
-def _sum_of_products(factors: list[tuple[Array, str]], out: str) -> Array:
+def _sum_of_products(factors: list[tuple[Array, str]], out: str) -> Operand:
     """An einsum by elementwise arithmetic. Each factor comes with the labels of its axes."""
     sizes = {label: size for array, own in factors for label, size in zip(own, array.shape, strict=True)}
     summed = sorted((label for label in sizes if label not in out), key=sizes.__getitem__)
     counts = np.cumprod([sizes[label] for label in summed])
     unrolled = [label for label, count in zip(summed, counts, strict=True) if 0 < count <= UNROLLED]
     axes = "".join(label for label in summed if label not in unrolled) + out
-    if np.any(counts > 1):
-        factors = [(_barrier(array), own) for array, own in factors]
 
     def factor_at(array: Array, own: str, at: dict[str, int]) -> Array:
         part = array[tuple(at.get(label, slice(None)) for label in own)]
@@ -112,12 +115,25 @@ def _sum_of_products(factors: list[tuple[Array, str]], out: str) -> Array:
         terms.append(functools.reduce(lax.mul, (factor_at(array, own, at) for array, own in factors)))
     total = functools.reduce(lax.add, terms)
     if axes == out:
-        return total
-    total = lax.reduce_sum(_barrier(total), tuple(range(len(axes) - len(out))))
-    return _barrier(total)
+        return Operand(total, True)
+    return Operand(lax.reduce_sum(_barrier(total), tuple(range(len(axes) - len(out)))), True).kept()
 
 
-def _contraction(equation: JaxprEqn, operands: list[Operand]) -> list[Array] | None:
+def _stores_its_operands(equation: JaxprEqn) -> bool:
+    """Whether it is slow when XLA fuses into it what comes before.
+
+    A sum would repeat that work for each of its terms. A pad would keep the whole loop from being vectorized.
+    """
+    name, sizes = equation.primitive.name, [size for each in equation.invars for size in _type(each).shape]
+    if name == "reduce_sum":
+        return any(sizes[axis] > 1 for axis in equation.params["axes"])
+    if name == "contract":
+        left, right, out = equation.params["labels"]
+        return any(size > 1 and label not in out for label, size in zip(left + right, sizes, strict=True))
+    return name == "pad"
+
+
+def _contraction(equation: JaxprEqn, operands: list[Operand]) -> list[Operand] | None:
     (left, right, out), new = equation.params["labels"], unused_label(equation.params["labels"])
     shapes = [jnp.shape(each.array)[: len(own)] for each, own in zip(operands, (left, right), strict=True)]
     sizes = dict(zip(left + right, shapes[0] + shapes[1], strict=True))
@@ -142,13 +158,21 @@ def _rearranged(equation: JaxprEqn, operands: list[Operand], size: int) -> list[
         strides = given["strides"] and (*given["strides"], 1)
         return [lax.slice(x, (*given["start_indices"], 0), (*given["limit_indices"], size), strides)]
     if name == "pad":
-        # Fused with what comes before it, a pad would keep that whole loop from being vectorized.
-        return [lax.pad(_barrier(x), operands[1].array, (*given["padding_config"], (0, 0, 0)))]
+        return [lax.pad(x, operands[1].array, (*given["padding_config"], (0, 0, 0)))]
     if name == "gather":
         numbers, sizes = given["dimension_numbers"], (*given["slice_sizes"], size)
         numbers = numbers._replace(offset_dims=(*numbers.offset_dims, len(shape)))
         return bind(equation, x, operands[1].array, dimension_numbers=numbers, slice_sizes=sizes)
     return None
+
+
+def _summed(equation: JaxprEqn, operands: list[Operand]) -> list[Operand] | None:
+    """The result, if it is a sum that has a rule."""
+    if equation.primitive.name == "reduce_sum":
+        labels = string.ascii_letters[: operands[0].array.ndim]
+        out = "".join(label for axis, label in enumerate(labels) if axis not in equation.params["axes"])
+        return [_sum_of_products([(operands[0].array, labels)], out)]
+    return _contraction(equation, operands) if equation.primitive.name == "contract" else None
 
 
 def _by_rule(equation: JaxprEqn, operands: list[Operand], size: int) -> list[Array] | None:
@@ -159,12 +183,6 @@ def _by_rule(equation: JaxprEqn, operands: list[Operand], size: int) -> list[Arr
         return bind(equation, *(each.spread(_type(equation.outvars[0]).shape, size) for each in operands))
     if name in _BY_AXES:
         return bind(equation, *(each.spread(own, size) for each, own in zip(operands, shapes, strict=True)))
-    if name == "reduce_sum":
-        labels = string.ascii_letters[: len(shapes[0]) + 1]
-        out = "".join(label for axis, label in enumerate(labels) if axis not in given["axes"])
-        return [_sum_of_products([(operands[0].array, labels)], out)]
-    if name == "contract":
-        return _contraction(equation, operands)
     if name in ("scatter", "scatter-add") and not operands[1].batched:
         numbers = given["dimension_numbers"]
         numbers = numbers._replace(update_window_dims=(*numbers.update_window_dims, len(shapes[2])))
@@ -181,6 +199,16 @@ def _by_vmap(equation: JaxprEqn, operands: list[Operand]) -> list[Array]:
     return [_stored(array) for array in results]
 
 
+def _batched(equation: JaxprEqn, operands: list[Operand], size: int) -> list[Operand]:
+    """The results of an equation that has a batched operand."""
+    if _stores_its_operands(equation):
+        operands = [each.kept() for each in operands]
+    if (results := _summed(equation, operands)) is not None:
+        return results
+    arrays = _by_rule(equation, operands, size) or _by_vmap(equation, operands)
+    return [Operand(array, True) for array in arrays]
+
+
 def _replay(traced: ClosedJaxpr, arguments: list[Operand], size: int) -> list[Operand]:
     jaxpr = traced.jaxpr
     values: dict[Any, Operand] = dict(zip(jaxpr.invars, arguments, strict=True))
@@ -193,6 +221,8 @@ def _replay(traced: ClosedJaxpr, arguments: list[Operand], size: int) -> list[Op
             return Operand(jnp.asarray(variable.val, _type(variable).dtype), False)
         return values[variable]
 
+    # What is stored for one of its readers is stored at once, so that no other computes it a second time.
+    stored = {id(each) for equation in filter(_stores_its_operands, jaxpr.eqns) for each in equation.invars}
     for equation in jaxpr.eqns:
         operands = [read(variable) for variable in equation.invars]
         if equation.primitive.name in CALLS:
@@ -200,11 +230,11 @@ def _replay(traced: ClosedJaxpr, arguments: list[Operand], size: int) -> list[Op
         elif equation.primitive.name == "given":
             results = operands[:1]
         elif any(each.batched for each in operands):
-            arrays = _by_rule(equation, operands, size) or _by_vmap(equation, operands)
-            results = [Operand(array, True) for array in arrays]
+            results = _batched(equation, operands, size)
         else:
             results = [Operand(array, False) for array in bind(equation, *(each.array for each in operands))]
-        values |= zip(equation.outvars, results, strict=True)
+        for variable, result in zip(equation.outvars, results, strict=True):
+            values[variable] = result.kept() if result.batched and id(variable) in stored else result
     return [read(variable) for variable in jaxpr.outvars]
 
 

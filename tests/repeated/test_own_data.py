@@ -166,6 +166,22 @@ def test_the_observed_information_under_own_weights_is_that_of_the_single_fit(si
         )
 
 
+@pytest.mark.parametrize("ratio", [3e3, 3e5])
+def test_precise_slopes_with_gaps_keep_their_digits(ratio, singly):
+    """Subjects with one visit make Z'Z singular along an oblique direction."""
+    rng, formula = np.random.default_rng(0), "y ~ t + (t | g)"
+    data = pd.DataFrame({"g": np.repeat(range(20), 4), "t": rng.uniform(0, 2, 80), "y": 0.0})
+    intercepts, slopes = rng.normal(size=(2, 20))[:, data.g]
+    y = intercepts + slopes * data.t + rng.normal(size=80) * (2 / ratio) ** 0.5
+    y[(data.g < 8) & (data.index % 4 > 0)] = np.nan
+    many = hd.Model.from_formula(formula, data).fit_many(y.to_numpy()[:, None])
+    one = hd.fit(formula, data.assign(y=y))
+    assert bool(singly) == (ratio > 1e4)
+    assert many.loglik[0] == pytest.approx(one.loglik, abs=1e-6)
+    assert_allclose(many.theta[0], one.theta, rtol=1e-6)
+    assert_allclose(many.coefficients().loc[0], one.coefficients(), rtol=1e-6)
+
+
 def test_what_the_batch_cannot_finish_has_its_own_weights_too(data, oneway, Y, singly):
     y, w = Y[:, 5] + 1e5 * np.sin(data.g.to_numpy()), data.w.to_numpy() * (np.arange(len(Y)) > 1)
     many = oneway.fit_many(y[:, None], weights=w[:, None])

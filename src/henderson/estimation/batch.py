@@ -20,6 +20,8 @@ QUEUE_IN_LANES, QUEUE_NUMBERS = 32, 8_000_000
 ONE_AT_A_TIME = 16
 # The test of balance is exact but for rounding, and costs the square of the columns that it checks.
 BALANCED, MOST_CHECKED = 1e-12, 1000
+# A `rough` search loses digits with the square of the variance ratio. Up to this one, eight are left.
+ROUGH_RATIO = 1e4
 
 
 def queue_length(system: System, runner: Runner) -> int:
@@ -36,6 +38,14 @@ def _lanes(system: System, runner: Runner) -> tuple[int, bool]:
         # Each level's products are then stored, along every parameter, and must stay in the cache.
         size *= max(layout.count, 1)
     return min(runner.lanes(size), queue_length(system, runner)), vectorized
+
+
+def _may_be_rough(system: System) -> bool:
+    """Whether a tier of several effects stands in for the base. To refine it would double a search's cost."""
+    data, tiers = system.data, system.layout.tiers
+    return data.base is None and any(
+        sum(data.terms[i].positions.shape[1] for i in tier) > 1 for tier in tiers
+    )
 
 
 def first_pass(
@@ -65,7 +75,8 @@ def _search(
     if responses.own is None and has_one_optimum(space):
         search = search._replace(doubt=np.float64(-np.inf))
     queue = queue_length(system, runner)
-    static = replace(space.plan, exact=True, effects=False), *_lanes(system, runner)
+    layout = replace(space.plan.layout, rough=_may_be_rough(system))
+    static = replace(space.plan, layout=layout, exact=True, effects=False), *_lanes(system, runner)
     starts = space.starts_for(responses, runner)[0]
     outcomes = runner.run(
         lanes.drain, static, (runner.resident(system.data), search), (responses, starts), queue
@@ -73,7 +84,8 @@ def _search(
 
     root, regular = uncertainty.regular_roots(outcomes, space.held, rotation.ILL_CONDITIONED)
     regular &= ~space.run_off(outcomes.point.x).any(axis=1)
-    moderate = rotation.variance_ratio(system, responses, outcomes.theta) <= rotation.LARGE_RATIO
+    most = ROUGH_RATIO if layout.rough else rotation.LARGE_RATIO
+    moderate = rotation.variance_ratio(system, responses, outcomes.theta) <= most
     # A held variance can dwarf y's, and the residual's with it.
     usual = search.box.size * (rotation.LARGE_RATIO * responses.variance[:, None]) ** search.box.power
     moderate &= ~np.any(space.held & (search.box.power > 0) & (np.abs(outcomes.point.x) > usual), axis=1)

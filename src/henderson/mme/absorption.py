@@ -284,7 +284,7 @@ def absorb(layout: Layout, data: Data, blocks: Blocks) -> Absorbed:
         inverse, of_levels = invert(identity(d) + times(ZVZ, G))
         W, a = times(G, inverse), len(border)
         parent = parents[i] if i < len(parents) else None
-        refined = partial(_refined, G, ZVZ, inverse) if d > 1 else None
+        refined = partial(_refined, G, ZVZ, inverse) if d > 1 and not layout.rough else None
         steps.append(Absorption(-W, border[:d, d:a], border[:d, a:], parent, W, W, ZVZ=ZVZ, refined=refined))
         border, logdet = border[d:, d:], logdet + jnp.sum(of_levels)
     return Absorbed(steps, logdet, None if layout.sparse else data.within, variance)

@@ -35,7 +35,8 @@ class Layout:
 
     `tiers` lists the terms of each tier, and `crossed` the (term, levels) of the core. `p` is the rank
     of X. In a `large` model the core's derivatives are taken without forming its matrix. With
-    `by_vectors`, so are those of y'Py: that is less to run, but more to compile.
+    `by_vectors`, so are those of y'Py: that is less to run, but more to compile. A `rough` one goes
+    without the refinement of its tiers, which only a large ratio of variances needs.
     """
 
     terms: tuple[Structure, ...]
@@ -47,6 +48,7 @@ class Layout:
     large: bool
     by_vectors: bool = False
     sparse: bool = False
+    rough: bool = False
 
     @property
     def parts(self) -> tuple[Structure, ...]:

@@ -26,6 +26,8 @@ SHORT_AXIS = 12
 # Below so many multiplications for each block, calling a matrix product costs more than it saves.
 SMALLEST_PRODUCT = 512
 
+_BATCH_LABELS = string.ascii_uppercase
+
 _primitive = Primitive("contract")
 
 
@@ -53,6 +55,16 @@ def _spread(A: Array, labels: str, out: str, shape: list[int]) -> Array:
     return lax.broadcast_in_dim(A, shape, [out.index(label) for label in ordered])
 
 
+def _is_batch_times_vectors(labels: tuple[str, ...], sizes: dict[str, int]) -> bool:
+    """Whether A is a batch of stacks of large matrices, and B a stack of vectors that the batch shares."""
+    left, right, out = labels
+    stacked = [label for label in out if label in left and label in right]
+    if not stacked or out[0] not in _BATCH_LABELS or out[0] in right:
+        return False
+    block = math.prod(sizes[label] for label in left if label not in (*stacked, out[0]))
+    return block >= SMALLEST_PRODUCT and all(sizes[label] == 1 for label in right if label not in left)
+
+
 @own_settings(traced=True)
 def _evaluate(A: Array, B: Array, *, labels: tuple[str, ...]) -> Array:
     (left, right, out), sizes = labels, _sizes(A, B, labels)
@@ -64,6 +76,9 @@ def _evaluate(A: Array, B: Array, *, labels: tuple[str, ...]) -> Array:
         shape = [sizes[label] for label in axes]
         product = lax.mul(_spread(A, left, axes, shape), _spread(B, right, axes, shape))
         return lax.reduce_sum(product, tuple(range(len(out), len(axes))))
+    if _is_batch_times_vectors(labels, sizes):
+        # XLA would merge the batch with the matrices' rows, and then fill them at a quarter of the speed.
+        B, right = lax.broadcast(B, (sizes[out[0]],)), out[0] + right
     if len(summed) > 1 and sizes[summed[0]] <= SHORT_AXIS:
         # Merging a short axis with a long one would copy both operands.
         return jnp.einsum(f"{left},{right}->{summed[0]}{out}", A, B).sum(axis=0)
@@ -77,7 +92,7 @@ def _abstract(A: Any, B: Any, *, labels: tuple[str, ...]) -> Any:
 
 def unused_label(labels: tuple[str, ...]) -> str:
     """A label for the axis of a batch."""
-    return next(letter for letter in string.ascii_uppercase if letter not in "".join(labels))
+    return next(letter for letter in _BATCH_LABELS if letter not in "".join(labels))
 
 
 def _batch(

@@ -5,6 +5,7 @@
 The jobs are those of jobs.py, `command` and `session`. It exits with 1 if a peer reaches a higher likelihood.
 """
 
+import compileall
 import json
 import os
 import re
@@ -19,6 +20,8 @@ from statistics import median
 import numpy as np
 import session
 from jobs import JOBS, PROGRAMS
+
+import henderson
 
 HERE = Path(__file__).parent
 SAME_LIKELIHOOD = 1e-3
@@ -131,6 +134,8 @@ PROCESSES = {"command": command, "session": analysis}
 
 
 def main(names, folder):
+    # An installed package has its bytecode, as the peers do. An editable one may lack it.
+    compileall.compile_dir(Path(henderson.__file__).parent, quiet=1)
     print(f"{'job':18}{'program':12}{'first':>10}{'warm':>10}{'MiB':>8}{'log-likelihood':>16}")
     agree, ours = True, {}
     for name in names:

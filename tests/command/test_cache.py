@@ -89,14 +89,14 @@ import jax, numpy as np, henderson as hd
 from henderson.cov.linear import CompoundSymmetry
 from henderson.estimation.feasible import natural
 from henderson.mme.layout import Layout
-from henderson.runtime.compiled import program
+from henderson.runtime.compiled import Program
 
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 layout = Layout((), CompoundSymmetry(4).search((False, False)), True, (), (), 1, False)
 for stored in (False, True, True):
     if stored:
         hd.enable_cache()
-    np.testing.assert_allclose(program(natural, hot=True)(layout, np.array([1.0, 9.0])), [1, 2])
+    np.testing.assert_allclose(Program(natural, hot=True)(layout, np.array([1.0, 9.0])), [1, 2])
     jax.clear_caches()
 """
 
@@ -130,7 +130,7 @@ def test_a_custom_structure_is_never_kept():
     mine = {"mine": hd.cov.Custom(lambda theta: theta[0] * np.eye(2), start=[1.0])}
     layout = hd.Model.from_formula("y ~ 1", data, "mine(t | g)", covariances=mine)._systems.get().layout
     folder = hd.enable_cache()
-    assert compiled.program(natural, hot=True)(layout, np.array([2.0])) == [2]
+    assert compiled.Program(natural, hot=True)(layout, np.array([2.0])) == [2]
     assert not list(folder.iterdir())
 
 

@@ -3,6 +3,7 @@
 import contextlib
 import subprocess
 import sys
+import threading
 import weakref
 
 import jax
@@ -13,6 +14,9 @@ from designs import close, frame
 import henderson as hd
 from henderson.api.result import fitted_of
 from henderson.runtime import collector
+from henderson.runtime.compiled import Program, own_settings
+from henderson.runtime.contract import contract
+from henderson.runtime.meanwhile import while_compiling
 
 
 @contextlib.contextmanager
@@ -42,6 +46,43 @@ def test_a_second_fit_of_the_same_shape_traces_nothing():
         analyse(1, 150, 31)
     assert "search_from" in first
     assert second == []
+
+
+def test_the_tables_of_a_tiny_model_are_traced_while_its_search_compiles():
+    formula = "y ~ x + w + I(x**2) + I(x**3) + I(w**2) + I(w**3) + I(x * w) + (1 | g)"
+    data = frame(0, 90, g=12)
+    with traces() as in_the_fit:
+        fit = hd.fit(formula, data)
+    with traces() as in_the_tables:
+        fit.coefficients()
+        fit.random_effects()
+    assert in_the_fit.count("answer") == 2
+    assert in_the_tables == []
+
+
+def test_a_task_runs_once_beside_the_compiler_and_only_then():
+    threads, double = [], Program(lambda _, x: 2 * x, hot=True)
+
+    def task():
+        threads.append(threading.current_thread())
+        raise RuntimeError
+
+    for _ in range(2):
+        with while_compiling(task):
+            assert (double(None, np.ones(())), double(None, np.ones(1))) == (2, 2)
+    double(None, np.ones(2))
+    assert len(threads) == 1
+    assert threads[0] is not threading.current_thread()
+    assert not threads[0].is_alive()
+
+
+@pytest.mark.parametrize("spec", ["ijl,jkl->ikl", "jil,jkl->ikl"])
+@own_settings()
+def test_a_batch_of_large_blocks_times_shared_vectors(spec):
+    rng = np.random.default_rng(0)
+    A, B = rng.normal(size=(3, 30, 30, 2)), rng.normal(size=(30, 1, 2))
+    found = jax.vmap(lambda each: contract(spec, each, B))(A)
+    close(found, [np.einsum(spec, each, B) for each in A], 1e-12)
 
 
 def test_200_sizes_share_a_few_programs():

@@ -1,5 +1,7 @@
 """A traced function gives in NumPy what XLA gives."""
 
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +12,8 @@ from hypothesis import strategies as st
 from jax import lax
 
 from henderson.cov.serial import Autoregressive
-from henderson.runtime.compiled import own_settings, program
+from henderson.runtime import compiled
+from henderson.runtime.compiled import Program, own_settings
 from henderson.runtime.contract import contract
 from henderson.runtime.interpreter import Interpreted
 from henderson.runtime.linalg import eigh, invert
@@ -34,6 +37,13 @@ FUNCTIONS = {
     "padding": lambda A, _: (lax.pad(A, 1.0, [(1, -1, 2), (-2, 3, 0)]), A[::-2, 1::2]),
     "integers": lambda _, i: (i // 3, i % 3, lax.div(i, 2), lax.rem(i, -2), jnp.argmax(i), i**2),
     "products": lambda A, _: (A @ A.T, contract("ij,kj->kij", A, A), jnp.einsum("ij,ij->i", A, A)),
+    "sorting": lambda A, i: (
+        jnp.argsort(i),
+        jnp.sort(A, axis=0),
+        jnp.argsort(jnp.where(A > 0, A, jnp.nan)),
+        jnp.lexsort((A[0], i[:4])),
+    ),
+    "angles": lambda A, _: jnp.arctan2(A, -A.T),
     "loops": lambda A, i: (
         lax.scan(lambda total, row: (total + row, total), A[0], A, reverse=True),
         lax.cond(i[0] > 0, jnp.sin, jnp.cos, A),
@@ -48,14 +58,14 @@ FUNCTIONS = {
 @pytest.mark.parametrize("name", FUNCTIONS)
 @own_settings()
 def test_it_agrees_with_xla(name):
-    compiled, example = jax.jit(FUNCTIONS[name]), (np.eye(4), np.arange(5))
-    interpreted = Interpreted(compiled.trace(*example).jaxpr)
+    jitted, example = jax.jit(FUNCTIONS[name]), (np.eye(4), np.arange(5))
+    interpreted = Interpreted(jitted.trace(*example).jaxpr)
 
     @settings(max_examples=20)
     @given(st.integers(0, 999), st.lists(st.integers(-6, 6), min_size=5, max_size=5))
     def agree(seed, indices):
         arguments = np.random.default_rng(seed).normal(size=(4, 4)) + 3 * np.eye(4), np.array(indices)
-        for ours, theirs in zip(interpreted(*arguments), jax.tree.leaves(compiled(*arguments)), strict=True):
+        for ours, theirs in zip(interpreted(*arguments), jax.tree.leaves(jitted(*arguments)), strict=True):
             assert ours.dtype == theirs.dtype
             close(ours, theirs, 1e-11)
 
@@ -64,7 +74,7 @@ def test_it_agrees_with_xla(name):
 
 @pytest.mark.parametrize("size", [4, 28])
 def test_a_matrix_that_is_not_definite_has_no_log_determinant(size):
-    logdet = program(lambda _, A: invert(A[:, :, None], definite=True)[1])
+    logdet = Program(lambda _, A: invert(A[:, :, None], definite=True)[1])
     assert np.isnan(logdet(None, np.diag([1.0] * (size - 1) + [-1.0]))).all()
 
 
@@ -72,11 +82,19 @@ def test_a_matrix_that_is_not_definite_has_no_log_determinant(size):
 def test_what_has_no_rule_is_compiled():
     with pytest.raises(NoRule):
         Interpreted(jax.make_jaxpr(jax.scipy.special.erf)(0.5))
-    close(program(lambda _, x: jax.scipy.special.erf(x))(None, np.float64(0.5)), 0.5204998778130465, 1e-15)
+    close(Program(lambda _, x: jax.scipy.special.erf(x))(None, np.float64(0.5)), 0.5204998778130465, 1e-15)
+
+
+def test_a_function_that_is_called_once_may_do_more_work_in_numpy(monkeypatch):
+    monkeypatch.setattr(compiled, "store", SimpleNamespace(call=lambda *_: "compiled"))
+    medium, large = np.linspace(0, 1, 200_000), np.linspace(0, 1, 2000)
+    assert Program(lambda _, x: jnp.exp(x))(None, medium) == "compiled"
+    close(Program(lambda _, x: jnp.exp(x), once=True)(None, medium), np.exp(medium), 1e-15)
+    assert Program(lambda _, x: contract("i,j->ij", x, x), once=True)(None, large) == "compiled"
 
 
 def test_a_result_shares_no_memory_with_an_argument_or_a_later_result():
-    run, x = program(lambda _, x: (x.T, jnp.arange(3.0))), np.ones((2, 2))
+    run, x = Program(lambda _, x: (x.T, jnp.arange(3.0))), np.ones((2, 2))
     for result in run(None, x):
         result[:] = 9
     assert (x == 1).all()

@@ -10,7 +10,7 @@ import pytest
 
 import henderson as hd
 from henderson.runtime import mappings
-from henderson.runtime.compiled import program
+from henderson.runtime.compiled import Program
 from henderson.runtime.linalg import sum_by
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux limits the mappings")
@@ -47,7 +47,7 @@ def counting():
 
 def test_what_others_have_mapped_drops_nothing(leave):
     scaled, traces = counting()
-    ours = program(scaled)
+    ours = Program(scaled)
     leave(1000)
     for factor in (1, 2, 1, 2):
         assert ours(factor, np.ones(2))[1] == 2 * factor
@@ -58,7 +58,7 @@ def test_what_others_have_mapped_drops_nothing(leave):
 def test_our_programs_go_before_they_use_up_the_mappings_and_those_of_the_user_stay(leave):
     scaled, traces = counting()
     theirs, their_traces = counting()
-    ours = program(scaled)
+    ours = Program(scaled)
     theirs = jax.jit(theirs, static_argnums=0)
     theirs(1, np.ones(2))
     assert mappings._account.taken == 0
@@ -84,7 +84,7 @@ def test_all_caches_go_only_if_our_own_operations_outside_jit_have_filled_them(l
 
 
 def test_nothing_is_compiled_where_others_have_left_no_room(leave):
-    ours = program(counting()[0])
+    ours = Program(counting()[0])
     leave(5)
     with pytest.raises(hd.HendersonError, match="memory mappings"):
         ours(3, np.ones(2))

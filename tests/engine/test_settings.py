@@ -10,7 +10,7 @@ from designs import close
 
 import henderson as hd
 from henderson.runtime import linalg
-from henderson.runtime.compiled import own_settings, program
+from henderson.runtime.compiled import Program, own_settings
 from henderson.runtime.concrete import needs_values
 
 # Balanced, so REML gives the estimates of the analysis of variance. The mean square within groups is 1.
@@ -57,7 +57,7 @@ def test_a_program_runs_as_written_and_leaves_the_setting_as_it_was(name):
     A = np.array([[1, 1 / 3], [1 / 7, 1]])
     with under(name):
         before = dict(jax.config.values)
-        product, logs = program(offending)(None, A, np.arange(2))
+        product, logs = Program(offending)(None, A, np.arange(2))
         assert jax.config.values == before
     close(product, A @ A + np.arange(2), 1e-14)
     np.testing.assert_array_equal(logs, [np.nan, -np.inf])

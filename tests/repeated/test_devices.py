@@ -27,7 +27,7 @@ import jax, numpy as np, pandas as pd
 import henderson as hd
 from henderson.runtime import devices
 
-def watch(fn, program=devices.program, **options):
+def watch(fn, program=devices.Program, **options):
     compiled = program(fn, on_device=True, **options)
     def run(*arguments):
         result = compiled(*arguments)
@@ -35,7 +35,7 @@ def watch(fn, program=devices.program, **options):
         return jax.tree.map(np.asarray, result)
     return run
 
-devices.program, used = watch, []
+devices.Program, used = watch, []
 data, Y = pd.read_pickle(sys.argv[1])
 model = hd.Model.from_formula("y ~ arm + x + (1 | g)", data)
 many = model.fit_many(Y, chunk=38)

@@ -19,7 +19,7 @@ from henderson.design.covariance import EqualBlocks, ResidualCovariance
 from henderson.design.precision import kernel_times
 from henderson.estimation.problem import Problem
 from henderson.mme import typical_variance
-from henderson.runtime.compiled import program
+from henderson.runtime.compiled import Program
 
 # Two matrices are the same if their forms differ by this share: far above rounding, far below chance.
 TOLERANCE = 1e-7
@@ -35,7 +35,7 @@ class Probed(NamedTuple):
     right: np.ndarray
 
 
-@program
+@Program
 def _form(
     structures: tuple[Structure, ...],
     thetas: list[Array],

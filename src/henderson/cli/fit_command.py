@@ -20,9 +20,9 @@ from henderson.errors import InputError
 from henderson.files.read import LINE
 from henderson.formula.coding import CodedDesign
 from henderson.inference import methods
+from henderson.inference.ahead import compile_coefficients
 from henderson.inference.fitted import Fitted
 from henderson.inference.methods import Method
-from henderson.inference.questions import compile_ahead
 from henderson.mme import Systems
 from henderson.report.archive import container
 
@@ -32,7 +32,7 @@ def _fit(given: Namespace, model: Model, method: Method) -> Fit:
     if given.start or given.fixed or (system := systems_of(model).get()).layout.large:
         return inputs.fit(given, model)
     with ThreadPoolExecutor(1) as pool:
-        pool.submit(compile_ahead, system, method)
+        pool.submit(compile_coefficients, system, method)
         return inputs.fit(given, model)
 
 

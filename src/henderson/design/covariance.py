@@ -18,10 +18,10 @@ from henderson.design.arrays import Design, Residual
 from henderson.design.blocks import linked_rows, rows_by_size, sparse_root
 from henderson.design.limits import check_size
 from henderson.design.precision import dense_kernel
-from henderson.runtime.compiled import program
+from henderson.runtime.compiled import Program
 
 
-@program
+@Program
 def blocks_at(structure: Structure, theta: Array, positions: Array) -> Array:
     """A structure's covariance at each set of `positions`, (m, t, dims) → (m, t, t), on the host."""
     return structure.blocks(theta, positions)

@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from henderson.cov.base import Structure, generic_theta
 from henderson.design.arrays import Design
-from henderson.runtime.compiled import program
+from henderson.runtime.compiled import Program
 
 # The singular value, for columns of length 1, up to which a dependence is exact but for rounding.
 DEPENDENT = 1e-11
@@ -109,7 +109,7 @@ def _batches(
         yield positions[order[firsts[chosen] + np.minimum(slots, sizes[chosen] - 1)]], slots < sizes[chosen]
 
 
-@program
+@Program
 def _slopes(structure: Structure, theta: Array, at: Array, present: Array, probes: Array) -> Array:
     """The derivatives of the blocks, times the (t, q) `probes`: (k, b, t, q)."""
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from henderson.mme import Blocks, Data, Equations, Layout, Response, System, attach, covariances
-from henderson.runtime.compiled import program
+from henderson.runtime.compiled import Program
 
 # The walk in `definite` takes at most so many strides, each this share of the longest that is safe.
 MOST_STRIDES, STRIDE = 500, 0.9
@@ -21,7 +21,7 @@ ZERO_EIGENVALUE = 1e-12
 # A curvature of log|V| beyond this is that of a V that is singular to rounding.
 SINGULAR_CURVATURE = 1e16
 
-_covariances = program(covariances)
+_covariances = Program(covariances)
 
 
 def _stack(block: np.ndarray) -> np.ndarray:
@@ -47,7 +47,7 @@ def _absolute(block: np.ndarray) -> np.ndarray:
     return np.einsum("lij,lj,lkj->ikl", vectors, np.abs(values), vectors).reshape(np.shape(block))
 
 
-@program
+@Program
 def _curvature(layout: Layout, data: Data, response: Response, near: Blocks, far: Blocks, s: Array) -> Array:
     """tr(V⁻¹V̇V⁻¹V̇) at the share s of the way from `near` to `far`."""
 

@@ -15,9 +15,9 @@ from jax import Array
 from henderson.estimation import newton
 from henderson.estimation.newton import Plan, Search, State
 from henderson.estimation.outcome import Outcome, conclude
-from henderson.mme import Data, Response, attach, footprint, typical_variance
+from henderson.mme import Data, Layout, Response, attach, footprint, typical_variance
 from henderson.runtime import collector
-from henderson.runtime.compiled import program
+from henderson.runtime.compiled import Program
 from henderson.runtime.progress import SECONDS_BEFORE_A_BAR, watched
 
 # Up to so many numbers in all directions of θ, the compiler's optimizer takes a second or more, and saves
@@ -25,13 +25,18 @@ from henderson.runtime.progress import SECONDS_BEFORE_A_BAR, watched
 TINY = 8192
 
 
+def is_tiny(layout: Layout, data: Data) -> bool:
+    """Whether the search is compiled in haste, and on one core."""
+    return not layout.large and footprint(data) * layout.count <= TINY
+
+
 def run(plan: Plan, data: Data, response: Response, search: Search) -> Outcome:
     """The best end of the searches from all starts."""
     if plan.layout.large:
         return _search_in_view(plan, data, response, search)
-    tiny = footprint(data) * plan.layout.count <= TINY
+    search_small = _search_tiny if is_tiny(plan.layout, data) else _search_small
     with collector.resting():
-        return (_search_tiny if tiny else _search_small)(plan, data, response, search)
+        return search_small(plan, data, response, search)
 
 
 @contextlib.contextmanager
@@ -56,11 +61,11 @@ def search_from(plan: Plan, data: Data, response: Response, search: Search) -> O
     )
 
 
-_search_small = program(search_from, hot=True)
-_search_tiny = program(search_from, hot=True, hasty=True)
+_search_small = Program(search_from, hot=True)
+_search_tiny = Program(search_from, hot=True, hasty=True)
 
 
-@partial(program, hot=True)
+@partial(Program, hot=True)
 def _search_on(
     plan: Plan, data: Data, response: Response, search: Search, state: State, to_end: Array
 ) -> tuple[State, Outcome]:

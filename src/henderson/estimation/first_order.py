@@ -22,7 +22,7 @@ from henderson.estimation.likelihood import Likelihood
 from henderson.estimation.newton import Plan
 from henderson.estimation.outcome import Outcome
 from henderson.mme import Data, Equations, Layout, Numbers, Response, attach, covariances
-from henderson.runtime.compiled import program
+from henderson.runtime.compiled import Program
 
 if TYPE_CHECKING:
     import optax
@@ -113,7 +113,7 @@ def _coordinates(layout: Layout, box: Box, anchor: Anchor) -> Callable[[Array], 
     return lambda w: chart.x(z + scale * w)
 
 
-@program
+@Program
 def _round(how: tuple[Plan, Any], data: Data, response: Response, box: Box, anchor: Anchor) -> Array:
     """The best x of one round."""
     import optax

@@ -23,7 +23,7 @@ from henderson.estimation.likelihood import Likelihood
 from henderson.estimation.newton import Plan
 from henderson.estimation.outcome import Outcome
 from henderson.mme import Data, Equations, Response, attach, covariances
-from henderson.runtime.compiled import program
+from henderson.runtime.compiled import Program
 
 # The iteration converges linearly, so it needs many steps, and a change far below the error that may remain.
 MOST_STEPS = 5000
@@ -45,7 +45,7 @@ def _step(plan: Plan, data: Data, held: Array, theta: Array) -> tuple[Array, Arr
     return theta * ratio, jnp.all(vanished | (jnp.abs(ratio - 1) < TOLERANCE))
 
 
-@program
+@Program
 def _iterate(plan: Plan, data: Data, response: Response, held: Array, start: Array) -> tuple[Array, Array]:
     data = attach(data, response)
 

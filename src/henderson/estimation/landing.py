@@ -11,10 +11,10 @@ from henderson.estimation.feasible import Box
 from henderson.estimation.likelihood import Likelihood
 from henderson.estimation.outcome import Outcome
 from henderson.mme import Layout
-from henderson.runtime.compiled import program
+from henderson.runtime.compiled import Program
 
 
-@program
+@Program
 def _projected(layout: Layout, box: Box, x: Array, gradient: Array, precision: Array) -> Array:
     scale = feasible.standard_errors(layout, precision)
     face = feasible.project(layout, box, x - scale**2 * gradient, scale)

@@ -13,17 +13,17 @@ from henderson.estimation.newton import Plan, Search
 from henderson.estimation.outcome import Outcome
 from henderson.estimation.space import Space
 from henderson.mme import Data, Response, attach, expected_information, typical_variance
-from henderson.runtime.compiled import program
+from henderson.runtime.compiled import Program
 from henderson.runtime.devices import Alone, take
 
 # How far from a singular R derivatives are taken: this share of the way to the start, or these standard
 # errors if that is nearer. It balances the digits lost to rounding against those lost to the distance.
 INSET_SHARE, INSET_STANDARD_ERRORS = 3e-5, 1e-2
 
-_coordinates = program(feasible.coordinates)
+_coordinates = Program(feasible.coordinates)
 
 
-@program
+@Program
 def _expected(plan: Plan, data: Data, response: Response, x: Array) -> Array:
     return expected_information(plan.layout, attach(data, response), x, plan.reml)
 
@@ -44,10 +44,10 @@ class Likelihood:
         space = self.space
         if not (space.plan.factors and space.plan.layout.large):
             return space.starts_for(self.response, Alone())
-        # These starts take as long to compile as the search.
+        # These starts take seconds.
         search = space.search._replace(starts=space.unit_starts)
         with drivers.compiling(space.plan, self.system.data, self.response, search):
-            return space.starts_for(self.response, Alone())
+            return space.starts_for(self.response, Alone(once=True))
 
     @property
     def starts(self) -> np.ndarray:

@@ -20,7 +20,7 @@ from henderson.estimation.likelihood import Likelihood
 from henderson.estimation.newton import Point
 from henderson.estimation.outcome import Outcome
 from henderson.mme import Data, Expansion, Layout, Response, attach, expand
-from henderson.runtime.compiled import program
+from henderson.runtime.compiled import Program
 
 # An eigenvalue of the matrix with a unit diagonal below this is rounding error.
 SINGULAR = 1e-11
@@ -30,7 +30,7 @@ ABSORBED = 1e-13
 NULL_ROUNDING = 1e-9
 
 
-@program
+@Program
 def _expand(how: tuple[Layout, bool], data: Data, response: Response, theta: Array) -> Expansion:
     return expand(how[0], attach(data, response), theta, how[1])
 

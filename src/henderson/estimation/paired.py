@@ -20,7 +20,7 @@ from scipy import sparse
 from henderson.cov.base import Axis, Parameter, Structure
 from henderson.design.arrays import Design, Residual
 from henderson.mme import Data, Layout, Numbers, Response, System, equations_at
-from henderson.runtime.compiled import program
+from henderson.runtime.compiled import Program
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ def _two_copies(system: System) -> Design:
     return replace(design, y=_twice(design.y), offset=None, X=X, terms=tuple(terms), residual=residual)
 
 
-@program
+@Program
 def _traces(
     layout: Layout, data: Data, response: Response, places: Array, prior: Array, move: Array, own: Array
 ) -> Array:

@@ -15,7 +15,7 @@ from henderson.estimation.estimates import Status
 from henderson.estimation.likelihood import Likelihood
 from henderson.estimation.outcome import Outcome
 from henderson.mme import Data, Layout, Response, System, axes_by_term, equations_at, unit_of
-from henderson.runtime.compiled import program
+from henderson.runtime.compiled import Program
 
 # With a variance ratio above the first, or information whose correlations have an eigenvalue below the
 # second, about half of the digits are at stake.
@@ -37,7 +37,7 @@ def variance_ratio(system: System, response: Response, theta: np.ndarray) -> np.
         return response.variance / (theta[..., -1] * unit_of(system.data, response))
 
 
-@program
+@Program
 def _fixed_precision(layout: Layout, data: Data, response: Response, theta: Array) -> Array:
     fixed = slice(-1 - layout.p, -1)
     return equations_at(layout, data, response, theta).absorbed.gram()[fixed, fixed]

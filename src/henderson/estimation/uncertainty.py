@@ -9,7 +9,7 @@ from henderson.estimation.likelihood import Likelihood
 from henderson.estimation.newton import restricted_covariance
 from henderson.estimation.outcome import Outcome
 from henderson.mme import Data, Layout, Response, attach, expand
-from henderson.runtime.compiled import program
+from henderson.runtime.compiled import Program
 
 # An eigenvalue of the information's correlations below this is rounding error.
 SINGULAR = 1e-12
@@ -18,10 +18,10 @@ INVOLVED = 1e-4
 # How far from a fold of the coordinates the information is taken: the root of the machine's precision.
 OFF_THE_FOLD = 1e-8
 
-_restricted_covariance = program(restricted_covariance)
+_restricted_covariance = Program(restricted_covariance)
 
 
-@program
+@Program
 def _expected(how: tuple[Layout, bool], data: Data, response: Response, theta: Array) -> Array:
     return expand(how[0], attach(data, response), theta, how[1]).expected
 

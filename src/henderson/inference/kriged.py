@@ -32,7 +32,7 @@ from henderson.mme import (
     kriging_parts,
     kriging_runs,
 )
-from henderson.runtime.compiled import program
+from henderson.runtime.compiled import Program
 
 # A part of an MSE below this share of its terms is rounding, as where an observation predicts itself.
 ROUNDING = 1e-12
@@ -58,7 +58,7 @@ class _Wanted(NamedTuple):
     curved: bool
 
 
-@program
+@Program
 def _evaluate(
     wanted: _Wanted, data: Data, response: Response, theta: Array, root: Array, targets: Targets
 ) -> MseParts:
@@ -132,7 +132,7 @@ def kriged_moments(
     return values, variances
 
 
-@program
+@Program
 def _first_column_twice(structure: Structure, theta: Array, at: Array) -> tuple[Array, Array]:
     """The covariances with the first of the positions: among all of them, and two at a time."""
     return structure.covariance(theta, at)[:, 0], covariances_with(structure, theta, at[:1], at[None])[:, 0]

@@ -28,7 +28,7 @@ from henderson.inference.kriged import Kriging, kriged_moments, kriged_table
 from henderson.inference.methods import Method
 from henderson.inference.wald import COLUMNS
 from henderson.mme import Layout, MseParts, System, Unobserved
-from henderson.runtime.compiled import program
+from henderson.runtime.compiled import Program
 
 
 class Forecast(NamedTuple):
@@ -55,7 +55,7 @@ def as_functions(rows: NewRows) -> Functions:
     return Functions(rows.index[rows.complete], rows.X, rows.Z if rows.Z.count_nonzero() else None)
 
 
-@program
+@Program
 def _covariance_parts(structure: Structure, theta: Array, root: Array, positions: Array) -> MseParts:
     """The parts of a structure at each set of `positions`, (m, t, dims) → (m, t, t)."""
 

@@ -30,7 +30,6 @@ from henderson.mme import (
     scatter,
     select,
 )
-from henderson.runtime.devices import Alone
 
 # Functions are taken in runs that hold about this many numbers, for each direction of θ.
 NUMBERS_AT_ONCE = 3_000_000
@@ -79,13 +78,6 @@ def bias_of_theta(layout: Layout, data: Data, response: Response, theta: Array, 
 def solve(layout: Layout, data: Data, response: Response, theta: Array) -> Array:
     """The engine's solution."""
     return equations_at(layout, data, response, theta).solution()
-
-
-def compile_ahead(system: System, method: Method) -> None:
-    """Compile the program of the coefficients' table, by a run on zeros."""
-    k, question = system.layout.count, Question.of(system.layout, mse.fixed, method)
-    root = np.zeros((k, k) if question.derivatives else 0)
-    Alone().map(answer, question, system.data, system.response, np.zeros(k), root, None, size=1)
 
 
 def as_columns(functions: np.ndarray) -> np.ndarray:

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import contextlib
-import functools
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
@@ -14,6 +14,8 @@ from henderson.runtime import collector, mappings
 from henderson.runtime.interpreter import Interpreted
 from henderson.runtime.numpy_rules import NoRule
 from henderson.runtime.store import Store
+
+Options: TypeAlias = tuple[tuple[str, str | bool], ...]
 
 # Set by `enable_cache`.
 store: Store | None = None
@@ -47,6 +49,8 @@ HASTY_OPTIONS: dict[str, Any] = BATCH_OPTIONS | {
 # A function is run in NumPy if its operations take no more than this work each, on average, and so about a
 # thirtieth of the time that compiling them would. With more numbers than this as input, it is not tried.
 MOST_WORK, MOST_INPUT = 30_000, 1_000_000
+# With this much, a run takes nearly as long as compiling.
+MOST_WORK_ONCE = 2_000_000
 # So many of those are kept for each function.
 MOST_INTERPRETED = 256
 
@@ -101,82 +105,108 @@ def droppable_jit(fn: Callable[..., Any], **options: Any) -> Any:
     return jitted
 
 
-@collector.resting()
-def _in_numpy(jitted: Any, *arguments: Any) -> tuple[Interpreted, Any] | None:
-    """The function and the tree of its results, unless it is to be compiled."""
-    traced = jitted.trace(*arguments)
-    try:
-        interpreted = Interpreted(traced.jaxpr)
-    except (NoRule, KeyError):
-        # The second is a parameter of a loop or a call that a later JAX has renamed.
-        return None
-    cheap = interpreted.work <= MOST_WORK * interpreted.length
-    return (interpreted, jax.tree.structure(traced.out_info)) if cheap else None
-
-
 def _has_large_matrix(arguments: object) -> bool:
     shapes = map(np.shape, jax.tree.leaves(arguments))
     return any(len(shape) == 2 and min(shape) >= LARGE_MATRIX for shape in shapes)
 
 
-def program(
-    fn: Callable[..., Any],
-    *,
-    on_device: bool = False,
-    batch: bool = False,
-    hot: bool = False,
-    hasty: bool = False,
-) -> Callable[..., Any]:
+class _InNumpy(NamedTuple):
+    """A traced function, and the `tree` of its results."""
+
+    function: Interpreted
+    tree: Any
+
+    @np.errstate(all="ignore")
+    def __call__(self, *arguments: Any) -> Any:
+        results = self.function(*map(np.asarray, jax.tree.leaves(arguments)))
+        return self.tree.unflatten(map(np.array, results))
+
+
+@dataclass(eq=False)
+class Program:
     """`fn`, with its first argument static, run at once under `own_settings`.
 
-    It is compiled, unless its arrays are so small that NumPy runs it in a fraction of that time. That depends
-    on its shapes alone, and so the result never depends on what was run before.
+    It is compiled, unless its arrays are so small that NumPy runs it in a fraction of that time, or, if it is
+    called only `once` in a fit, in less time. That depends on its shapes alone, and so the result never
+    depends on what was run before.
 
     It returns NumPy arrays, unless they are to stay `on_device`. Such a program is always compiled. So is a
     `batch`, which gets the `BATCH_OPTIONS`, and a `hot` one, which has a loop or is called in one.
     A `hasty` one gets the `HASTY_OPTIONS`, and any other the `MATRIX_OPTIONS` if its arguments call for them.
     """
-    interpreted: dict[Hashable, tuple[Interpreted, Any] | None] = {}
 
-    @functools.cache
-    def compiled(options: tuple[tuple[str, str | bool], ...]) -> Any:
-        return droppable_jit(fn, static_argnums=0, compiler_options=dict(options))
+    fn: Callable[..., Any]
+    _: KW_ONLY
+    on_device: bool = False
+    batch: bool = False
+    hot: bool = False
+    hasty: bool = False
+    once: bool = False
+    _jitted: dict[Options, Any] = field(default_factory=dict, init=False, repr=False)
+    _interpreted: dict[Hashable, _InNumpy | None] = field(default_factory=dict, init=False, repr=False)
 
-    def own_options(arguments: tuple[Any, ...]) -> dict[str, Any]:
-        if hasty or batch:
-            return HASTY_OPTIONS if hasty else BATCH_OPTIONS
-        return MATRIX_OPTIONS if _has_large_matrix(arguments) else {}
-
-    def result_of(jitted: Any, static: Hashable, *arguments: Any) -> Any:
-        leaves, tree = ([], None) if on_device or batch or hot else jax.tree.flatten(arguments)
-        if tree is not None and sum(map(np.size, leaves)) <= MOST_INPUT:
-            arrays = list(map(np.asarray, leaves))
-            key = static, tree, *((array.shape, array.dtype) for array in arrays)
-            try:
-                known = interpreted[key]
-            except KeyError:
-                if len(interpreted) >= MOST_INTERPRETED:
-                    interpreted.clear()
-                known = interpreted[key] = _in_numpy(jitted, static, *arguments)
-            if known is not None:
-                with np.errstate(all="ignore"):
-                    return known[1].unflatten(map(np.array, known[0](*arrays)))
-        result = jitted(static, *arguments) if store is None else store.call(fn, jitted, static, *arguments)
-        return result if on_device else jax.tree.map(np.asarray, result)
-
-    @functools.wraps(fn)
-    def run(*arguments: Any) -> Any:
-        wanted = _options | own_options(arguments[1:])
-        options = tuple(item for item in wanted.items() if item[0] not in _unknown)
-        jitted = compiled(options)
+    def __call__(self, static: Hashable, *arguments: Any) -> Any:
+        options = self._options(arguments)
         try:
             with own_settings():
-                return result_of(jitted, *arguments)
+                return self._run(self._jit(options), static, arguments)
         except jax.errors.JaxRuntimeError as error:
             unknown = [name for name, _ in options if name in str(error)]
             if not unknown:
                 raise
             _unknown.update(unknown)
-        return run(*arguments)
+        return self(static, *arguments)
 
-    return run
+    @own_settings()
+    def rehearse(self, static: Hashable, *arguments: Any) -> None:
+        """Trace it for arguments of these shapes, if NumPy may run it. Nothing is compiled or run."""
+        self._in_numpy(self._jit(self._options(arguments)), static, arguments)
+
+    def _options(self, arguments: tuple[Any, ...]) -> Options:
+        if self.hasty or self.batch:
+            own = HASTY_OPTIONS if self.hasty else BATCH_OPTIONS
+        else:
+            own = MATRIX_OPTIONS if _has_large_matrix(arguments) else {}
+        return tuple(item for item in (_options | own).items() if item[0] not in _unknown)
+
+    def _jit(self, options: Options) -> Any:
+        if options not in self._jitted:
+            self._jitted[options] = droppable_jit(self.fn, static_argnums=0, compiler_options=dict(options))
+        return self._jitted[options]
+
+    def _run(self, jitted: Any, static: Hashable, arguments: tuple[Any, ...]) -> Any:
+        if (in_numpy := self._in_numpy(jitted, static, arguments)) is not None:
+            return in_numpy(*arguments)
+        if store is None:
+            result = jitted(static, *arguments)
+        else:
+            result = store.call(self.fn, jitted, static, *arguments)
+        return result if self.on_device else jax.tree.map(np.asarray, result)
+
+    def _in_numpy(self, jitted: Any, static: Hashable, arguments: tuple[Any, ...]) -> _InNumpy | None:
+        """It is None if the function is to be compiled."""
+        if self.on_device or self.batch or self.hot:
+            return None
+        leaves, tree = jax.tree.flatten(arguments)
+        if sum(map(np.size, leaves)) > MOST_INPUT:
+            return None
+        key = static, tree, *((array.shape, array.dtype) for array in map(np.asarray, leaves))
+        # Another thread may empty the table between a test and a look-up.
+        with contextlib.suppress(KeyError):
+            return self._interpreted[key]
+        if len(self._interpreted) >= MOST_INTERPRETED:
+            self._interpreted.clear()
+        found = self._interpreted[key] = self._interpret(jitted, static, arguments)
+        return found
+
+    @collector.resting()
+    def _interpret(self, jitted: Any, static: Hashable, arguments: tuple[Any, ...]) -> _InNumpy | None:
+        traced = jitted.trace(static, *arguments)
+        try:
+            function = Interpreted(traced.jaxpr)
+        except (NoRule, KeyError):
+            # The second is a parameter of a loop or a call that a later JAX has renamed.
+            return None
+        if function.work > (MOST_WORK_ONCE if self.once else MOST_WORK) * function.length:
+            return None
+        return _InNumpy(function, jax.tree.structure(traced.out_info))

@@ -14,7 +14,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from henderson.errors import InputError
 from henderson.runtime import vectorize
-from henderson.runtime.compiled import own_settings, program
+from henderson.runtime.compiled import Program, own_settings
 
 Device: TypeAlias = "jax.Device"  # type: ignore[valid-type]
 Devices: TypeAlias = "Device | Sequence[Device] | str | None"
@@ -28,7 +28,7 @@ LARGEST_VECTORIZED = 320
 # Nested tuples of arrays that have the responses first.
 Tree = TypeVar("Tree")
 
-_single = functools.cache(program)
+_single = functools.cache(Program)
 
 
 def choose(device: Devices) -> tuple[Device, ...]:
@@ -68,7 +68,7 @@ def _mesh(devices: tuple[Device, ...]) -> Mesh:
 def compiled(fn: Callable[..., Any], devices: tuple[Device, ...]) -> Any:
     """`fn(static, shared, batch, real)` as a program. Each device gets a share of the last two arguments."""
     if len(devices) == 1:
-        return program(fn, batch=devices[0].platform == "cpu")
+        return Program(fn, batch=devices[0].platform == "cpu")
     mesh, whole, split = _mesh(devices), PartitionSpec(), PartitionSpec("responses")
 
     def sharded(static: Hashable, *arguments: Any) -> Any:
@@ -76,7 +76,7 @@ def compiled(fn: Callable[..., Any], devices: tuple[Device, ...]) -> Any:
         specs = (whole, split, split)
         return jax.shard_map(own, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)(*arguments)
 
-    return program(sharded, batch=devices[0].platform == "cpu")
+    return Program(sharded, batch=devices[0].platform == "cpu")
 
 
 class Each(NamedTuple):
@@ -95,16 +95,27 @@ def mapped(static: tuple[Callable[..., Any], Any], shared: Any, batch: Any, _: A
     return jax.vmap(lambda own: fn(first, *_merge(shared, own)))(batch)
 
 
+@dataclass(frozen=True)
 class Alone:
-    """The runner of a single fit: its arguments and results have no axis of responses."""
+    """The runner of a single fit: its arguments and results have no axis of responses.
+
+    It may be for functions that a fit calls only `once`.
+    """
+
+    once: bool = False
+
+    def program(self, fn: Callable[..., Any]) -> Program:
+        """That by which it runs `fn`."""
+        return _single(fn, once=self.once)
 
     def resident(self, shared: Tree) -> Tree:
         """The arrays as they are: one call has no use for a copy on the device."""
         return shared
 
     def map(self, fn: Callable[..., Any], static: Hashable, *arguments: Any, size: int) -> Any:
-        """`fn(static, *arguments)`, compiled."""
-        return _single(fn)(static, *(each.values if isinstance(each, Each) else each for each in arguments))
+        """`fn(static, *arguments)`, as a program."""
+        unmarked = (each.values if isinstance(each, Each) else each for each in arguments)
+        return self.program(fn)(static, *unmarked)
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,5 +179,5 @@ class Runner:
             return self.run(mapped, (fn, static), shared, own, self.lanes(size))
         with self.placed():
             count = len(jax.tree.leaves(own)[0])
-            results = [_single(fn)(static, *_merge(shared, take(own, i))) for i in range(count)]
+            results = [Alone().program(fn)(static, *_merge(shared, take(own, i))) for i in range(count)]
         return jax.tree.map(lambda *parts: np.stack(parts), *results)

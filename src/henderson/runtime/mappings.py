@@ -22,7 +22,7 @@ from henderson.errors import HendersonError
 # The mappings that must be free for a compilation to start. A large program takes several hundred.
 RESERVE = 1500
 
-_COMPILATION = "backend_compile_duration"
+COMPILATION = "backend_compile_duration"
 
 # For each holder of our programs, how to drop them.
 holders: list[Callable[[], None]] = []
@@ -112,12 +112,12 @@ def _called_by_us() -> bool:
 
 
 def _on_start(event: str, *_: object, **__: object) -> None:
-    if event.endswith(_COMPILATION) and _called_by_us():
+    if event.endswith(COMPILATION) and _called_by_us():
         _opening.free = check_room()
 
 
 def _on_end(event: str, *_: object, **__: object) -> None:
-    if event.endswith(_COMPILATION):
+    if event.endswith(COMPILATION):
         _close()
 
 

@@ -21,6 +21,8 @@ Function: TypeAlias = Callable[..., Any]
 # These say where or how precisely a device is to compute, or that it may take a shortcut.
 _HINTS = {"accuracy", "algorithm", "indices_are_sorted", "out_sharding", "precision", "sharding"}
 _HINTS |= {"unique_indices", "weak_type"}
+# Beside an integer of 64 bits, NumPy would widen a narrower float.
+_DTYPES = {"bool", "float64", "int32", "int64", "uint32"}
 # From this many multiplications on, BLAS is worth the copies that it needs.
 SMALLEST_PRODUCT = 30_000
 
@@ -29,6 +31,7 @@ _PLAIN: dict[str, Function] = {
     "add": operator.add,
     "add_any": operator.add,
     "and": operator.and_,
+    "atan2": np.arctan2,
     "cos": np.cos,
     "eq": operator.eq,
     "exp": np.exp,
@@ -149,6 +152,14 @@ def _pad(equation: JaxprEqn, padding_config: Sequence[tuple[int, int, int]]) -> 
         return padded[tuple(kept)]
 
     return pad
+
+
+def _sort(_: JaxprEqn, dimension: int, is_stable: bool, num_keys: int) -> Function:
+    def sort(*operands: np.ndarray) -> list[np.ndarray]:
+        order = np.lexsort(operands[:num_keys][::-1], dimension)
+        return [np.take_along_axis(each, order, dimension) for each in operands]
+
+    return sort
 
 
 def _einsum(equation: JaxprEqn, labels: tuple[str, ...]) -> Function:
@@ -303,6 +314,7 @@ _RULES: dict[str, Callable[..., Function]] = {
     "scatter-mul": _scatter,
     "select_n": _select_n,
     "slice": _slice,
+    "sort": _sort,
     "split": lambda _, sizes, axis: lambda x: np.split(x, np.cumsum(sizes[:-1]), axis),
     "squeeze": _reshape,
     "stack": lambda _, axis: lambda *parts: np.stack(parts, axis),
@@ -321,8 +333,7 @@ _LAPACK: dict[str, Callable[..., Function]] = {
 def function_of(equation: JaxprEqn) -> Function:
     """What the equation does with its operands, or `NoRule`."""
     name, types = equation.primitive.name, [each.aval for each in (*equation.invars, *equation.outvars)]
-    # Beside an integer of 64 bits, NumPy would widen a narrower float.
-    _require(all(str(getattr(each, "dtype", "")) in ("bool", "int32", "int64", "float64") for each in types))
+    _require(all(str(getattr(each, "dtype", "")) in _DTYPES for each in types))
     given = {key: value for key, value in equation.params.items() if key not in _HINTS}
     if name in _PLAIN and not given:
         return _PLAIN[name]

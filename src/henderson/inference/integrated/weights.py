@@ -15,7 +15,7 @@ from henderson.estimation.space import Space
 from henderson.inference.integrated.at_nodes import at_nodes
 from henderson.inference.integrated.chart import OpenChart
 from henderson.mme import Data, Equations, Layout, Numbers, Response, attach, covariances, typical_variance
-from henderson.runtime.compiled import program
+from henderson.runtime.compiled import Program
 
 # The search for a first point inside the space tries these shares of the way from θ̂ to the usual start.
 LADDER = 0.5 ** np.arange(1, 33)
@@ -29,7 +29,7 @@ LEAST_PRECISION = 0.5
 # A parameter is named as unidentified if it has more than this share in the flat direction.
 NAMED_SHARE = 0.01
 
-_coordinates = program(feasible.coordinates)
+_coordinates = Program(feasible.coordinates)
 
 
 class Integrand(NamedTuple):

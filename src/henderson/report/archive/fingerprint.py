@@ -21,7 +21,7 @@ from henderson.design.precision import Kernel, kernel_times
 from henderson.errors import InputError, listing
 from henderson.report.archive.container import Json, ZipReader, ZipWriter, known
 from henderson.report.archive.recipe import customs_of
-from henderson.runtime.compiled import program
+from henderson.runtime.compiled import Program
 from henderson.runtime.public import version
 
 # These define U, and are part of the format: U_ij = (MULTIPLIERS_j · i² mod MODULUS) / MODULUS − ½.
@@ -66,7 +66,7 @@ def _linear(U: np.ndarray, columns: np.ndarray) -> Probe:
     return Probe(U.T @ columns, np.abs(U).T @ np.abs(columns))
 
 
-@program
+@Program
 def _covariances(structure: Structure, thetas: Array, at: Array) -> Array:
     return jax.vmap(structure.blocks, (0, None))(thetas, at)
 

@@ -24,7 +24,7 @@ from henderson.mme import Data, Layout, Response, Systems, equations_at
 from henderson.report.archive.old_models import changed
 from henderson.report.archive.standins import StandIn
 from henderson.report.archive.subjects import Record
-from henderson.runtime.compiled import program
+from henderson.runtime.compiled import Program
 from henderson.runtime.devices import take
 
 _STATUSES = {0: Status.CONVERGED, 1: Status.OUT_OF_STEPS, 2: Status.STUCK, 4: Status.POLE}
@@ -63,7 +63,7 @@ def fitted_again(old: StandIn, systems: Systems, name: str) -> Fitted:
     return fitted
 
 
-@program
+@Program
 def _loglik(how: tuple[Layout, bool], data: Data, response: Response, theta: Array) -> Array:
     return equations_at(how[0], data, response, theta).loglik(how[1])
 

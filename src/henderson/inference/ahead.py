@@ -9,8 +9,8 @@ import numpy as np
 from henderson.estimation import drivers
 from henderson.inference.effects import effects_of
 from henderson.inference.methods import Method
-from henderson.inference.questions import Coefficients, Question, answer
-from henderson.mme import System, mse, scatter
+from henderson.inference.questions import Coefficients, Question, answer, portions
+from henderson.mme import System, mse
 from henderson.runtime.devices import Alone
 
 
@@ -33,5 +33,5 @@ def rehearse_tables(system: System, method: Method) -> None:
     program = Alone().program(answer)
     program.rehearse(*_on_zeros(system, Question.of(system.layout, mse.fixed, method), None))
     if system.design.terms:
-        effects = scatter(system, effects_of(system.design, None).on_solution(system), 0)
-        program.rehearse(*_on_zeros(system, Question.of(system.layout, mse.diagonal, method), effects))
+        effects = next(portions(system, effects_of(system.design, None)))
+        program.rehearse(*_on_zeros(system, effects.question(method), effects.coefficients))

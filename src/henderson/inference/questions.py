@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -97,7 +97,7 @@ def solves_for_each(system: System, count: int) -> bool:
     return system.has_wide_X and count * core_size(system.layout, system.data) <= 4 * NUMBERS_AT_ONCE
 
 
-def chunks(system: System, functions: Functions) -> list[slice]:
+def _runs(system: System, functions: Functions) -> list[slice]:
     """Runs of functions that are few enough to be taken together."""
     width = core_size(system.layout, system.data) + 1 + sum(tier.d for tier in system.tiers)
     if system.tiers and system.tiers[0].level is None:
@@ -112,18 +112,38 @@ def chunks(system: System, functions: Functions) -> list[slice]:
     return [slice(start, start + size) for start in range(0, count, size)]
 
 
+class Portion(NamedTuple):
+    """Some `functions` as the `mse` of a `layout` takes them: their `coefficients`, which are padded."""
+
+    functions: Functions
+    layout: Layout
+    mse: Callable[[Equations, Any], Array]
+    coefficients: Coefficients
+
+    def question(self, method: Method) -> Question:
+        """What the method needs for them."""
+        return Question.of(self.layout, self.mse, method)
+
+
+def portions(system: System, functions: Functions) -> Iterator[Portion]:
+    """The cheapest way to the MSE of each function: all by a selected inverse, or run by run."""
+    if (selected := select(system, functions.on_effects(system))) is not None:
+        layout, selection = selected
+        yield Portion(functions, layout, mse.selected, selection)
+        return
+    runs = _runs(system, functions)
+    # Several runs are padded to the size of the first, and so share its program.
+    size = runs[0].stop if len(runs) > 1 else 0
+    for some in map(functions.rows, runs):
+        yield Portion(some, system.layout, mse.diagonal, scatter(system, some.on_solution(system), size))
+
+
 def diagonal_parts(
     system: System, functions: Functions, method: Method, ask: Callable[[Question, Coefficients], MseParts]
 ) -> MseParts:
     """The parts of the MSE of each function that involves u or a wide X, (..., q). `ask` runs `answer`."""
-    if (selected := select(system, functions.on_effects(system))) is not None:
-        layout, selection = selected
-        parts = ask(Question.of(layout, mse.selected, method), selection)
-        return MseParts(*(part[..., : functions.size] for part in parts))
-    question = Question.of(system.layout, mse.diagonal, method)
-    runs, found = chunks(system, functions), []
-    for run in runs:
-        matrix = functions.rows(run).on_solution(system)
-        parts = ask(question, scatter(system, matrix, runs[0].stop if len(runs) > 1 else 0))
-        found.append(MseParts(*(part[..., : matrix.shape[0]] for part in parts)))
+    found = []
+    for portion in portions(system, functions):
+        parts = ask(portion.question(method), portion.coefficients)
+        found.append(MseParts(*(part[..., : portion.functions.size] for part in parts)))
     return jax.tree.map(lambda *pieces: np.concatenate(pieces, axis=-1), *found)

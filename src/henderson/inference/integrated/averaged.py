@@ -18,8 +18,8 @@ from henderson.inference.functions import Functions
 from henderson.inference.integrated.at_nodes import at_nodes
 from henderson.inference.integrated.mixtures import JointMixture, Mixture, matched
 from henderson.inference.integrated.posterior import Posterior
-from henderson.inference.questions import Coefficients, Question, answer, as_columns, chunks, solve
-from henderson.mme import Data, Layout, Numbers, Response, mse, pad, scatter, select
+from henderson.inference.questions import Coefficients, Question, answer, as_columns, portions, solve
+from henderson.mme import Data, Layout, Numbers, Response, mse, pad
 from henderson.runtime.devices import power_of_two, take
 
 # The nodes are refined while an end of an interval is uncertain by more than this share of its length.
@@ -85,18 +85,12 @@ class Averaged:
 
     def moments(self, functions: Functions, theta: np.ndarray, rows: slice) -> tuple[np.ndarray, np.ndarray]:
         """The `Moments` of functions of b and u."""
-        system, functions = self._system, functions.rows(rows)
-        if (selected := select(system, functions.on_effects(system))) is not None:
-            question = Question(selected[0], mse.selected, derivatives=False, curved=False)
-            means, M = self._at(theta, functions.on_solution(system), question, selected[1])
-            return means, M[:, : functions.size]
-        question = Question(system.layout, mse.diagonal, derivatives=False, curved=False)
-        runs, found = chunks(system, functions), []
-        for run in runs:
-            matrix = functions.rows(run).on_solution(system)
-            scattered = scatter(system, matrix, runs[0].stop if len(runs) > 1 else 0)
-            means, M = self._at(theta, matrix, question, scattered)
-            found.append(np.stack([means, M[:, : matrix.shape[0]]]))
+        found = []
+        for portion in portions(self._system, functions.rows(rows)):
+            question = Question(portion.layout, portion.mse, derivatives=False, curved=False)
+            matrix = portion.functions.on_solution(self._system)
+            means, M = self._at(theta, matrix, question, portion.coefficients)
+            found.append(np.stack([means, M[:, : portion.functions.size]]))
         means, variances = np.concatenate(found, axis=-1)
         return means, variances
 

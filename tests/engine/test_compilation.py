@@ -112,13 +112,16 @@ def test_importing_changes_no_setting_and_names_are_not_hidden_by_modules():
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 
-def test_a_fit_frees_its_arrays_without_the_garbage_collector():
+@pytest.mark.parametrize("method", ["reml", "minqe-ui"])
+def test_a_fit_frees_its_arrays_without_the_garbage_collector(method):
     formula, data = "y ~ x + (1 | g)", frame(0, 60, g=8)
     # JAX's tracing leaves cycles of its own.
+    hd.fit(formula, data, method=method).variance_components()
     hd.fit(formula, data).coefficients()
     with collector.resting():
-        fit = hd.fit(formula, data)
+        fit = hd.fit(formula, data, method=method)
         fit.coefficients()
+        assert (fit.minqe is None) == (method == "reml")
         system = weakref.ref(fitted_of(fit, "this test").system)
         del fit
         assert system() is None

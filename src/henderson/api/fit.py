@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Self
@@ -145,7 +146,8 @@ class Fit(Comparisons[ModelType], Predictions[ModelType], Diagnostics[ModelType]
         if self._fitted.maximized or not len(self.theta):
             return None
         negative = diagnoses.names_of(self._problem.design, self._fitted.estimates.outside)
-        return Minqe(MinqeEquations(Likelihood(self._problem.space)), negative, self)
+        # It is pickled through a fit. This one would make a cycle, and its arrays would outlive it.
+        return Minqe(MinqeEquations(Likelihood(self._problem.space)), negative, copy.copy(self))
 
     def summary(self, ddf: str | None = None, level: float = 0.95) -> str:
         """The whole fit: the model, its covariance parameters, its coefficients and any warnings.

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,7 +12,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from henderson.analysis import derived, multiplicity
-from henderson.api.fits_comparisons import ManyComparisons, named
+from henderson.api.fits_comparisons import ManyComparisons, Tables, named
 from henderson.api.pickling import pickled_record
 from henderson.api.result import ModelType, frozen
 from henderson.estimation.diagnoses import LABELS
@@ -148,7 +147,7 @@ class Fits(ManyComparisons[ModelType]):
 
     def _present(
         self, table: dict[str, np.ndarray], rows: pd.Index, arrays: bool, across: str | None = None
-    ) -> Any:
+    ) -> Tables:
         """The columns (m, q) as they are, or as one frame with the q `rows` of each response."""
         if across is not None:
             table = table | {"p_adjusted": multiplicity.across_responses(table["p"], across)}
@@ -168,13 +167,13 @@ class Fits(ManyComparisons[ModelType]):
         arrays: bool,
         across: str | None,
         of_X: bool = False,
-    ) -> Any:
+    ) -> Tables:
         table = tables.table(self._run, functions, self._method(ddf), level, coefficients=of_X)
         return self._present(table, named(functions.names), arrays, across)
 
     def coefficients(
         self, ddf: str | None = None, level: float = 0.95, *, arrays: bool = False, across: str | None = None
-    ) -> Any:
+    ) -> Tables:
         """The fixed effects of each response, with their tests and intervals.
 
         Args:
@@ -196,7 +195,7 @@ class Fits(ManyComparisons[ModelType]):
         *,
         arrays: bool = False,
         across: str | None = None,
-    ) -> Any:
+    ) -> Tables:
         """The EBLUPs of each response, with their prediction intervals.
 
         Args:
@@ -220,7 +219,7 @@ class Fits(ManyComparisons[ModelType]):
         *,
         arrays: bool = False,
         across: str | None = None,
-    ) -> Any:
+    ) -> Tables:
         """Estimate any functions of b and u for each response, each function by itself.
 
         Args:
@@ -266,7 +265,7 @@ class Fits(ManyComparisons[ModelType]):
         *,
         scale: str = "linear",
         arrays: bool = False,
-    ) -> Any:
+    ) -> Tables:
         """Estimate a function of θ for each response, such as the fractions of its variance.
 
         Args:

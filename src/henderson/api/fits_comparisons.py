@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import abc
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,9 @@ from henderson.inference.methods import Method
 from henderson.repeated import analyses
 from henderson.repeated.run import Run
 from henderson.runtime.concrete import needs_values
+
+# A frame, or with `arrays=True` a dict. To name the dict would make every caller of a frame rule it out.
+Tables: TypeAlias = "pd.DataFrame | Any"
 
 
 def named(names: Sequence[object]) -> pd.Index:
@@ -34,12 +37,14 @@ class ManyComparisons(Result[ModelType]):
         """The df method of that name, or the default."""
 
     @abc.abstractmethod
-    def _present(self, table: dict[str, np.ndarray], rows: pd.Index, arrays: bool, across: str | None) -> Any:
+    def _present(
+        self, table: dict[str, np.ndarray], rows: pd.Index, arrays: bool, across: str | None
+    ) -> Tables:
         """The columns (m, q) as they are, or as one frame."""
 
     def anova(
         self, type: int = 3, ddf: str | None = None, *, arrays: bool = False, across: str | None = None
-    ) -> Any:
+    ) -> Tables:
         """For each response, the F test of each fixed term.
 
         Args:
@@ -67,7 +72,7 @@ class ManyComparisons(Result[ModelType]):
         scale: str = "model",
         arrays: bool = False,
         across: str | None = None,
-    ) -> Any:
+    ) -> Tables:
         """The estimated marginal means of each response.
 
         A response with gaps has its covariates at their means over its own rows, as its single fit has. That
@@ -102,7 +107,7 @@ class ManyComparisons(Result[ModelType]):
         weights: str = "equal",
         arrays: bool = False,
         across: str | None = None,
-    ) -> Any:
+    ) -> Tables:
         """The slopes of each response's `means` in a covariate.
 
         Args:
@@ -137,7 +142,7 @@ class ManyComparisons(Result[ModelType]):
         trend: str | None = None,
         arrays: bool = False,
         across: str | None = None,
-    ) -> Any:
+    ) -> Tables:
         """The differences between the `means` of each response.
 
         Args:
@@ -179,7 +184,7 @@ class ManyComparisons(Result[ModelType]):
         trend: str | None = None,
         arrays: bool = False,
         across: str | None = None,
-    ) -> Any:
+    ) -> Tables:
         """Contrasts of the `means` of each response.
 
         The joint law of "dunnett" and "mvt" is integrated anew for each response whose contrasts have other
@@ -210,6 +215,6 @@ class ManyComparisons(Result[ModelType]):
 
     def _answer(
         self, query: MeansQuery, ddf: str | None, level: float, arrays: bool, across: str | None
-    ) -> Any:
+    ) -> Tables:
         contrasts, table = analyses.means_table(self._run, query, self._method(ddf), level)
         return self._present(table, contrasts.index, arrays, across)

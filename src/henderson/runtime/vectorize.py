@@ -23,7 +23,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
 from henderson.runtime.compiled import BATCH_OPTIONS, own_settings
 from henderson.runtime.contract import unused_label
-from henderson.runtime.jaxprs import CALLS, bind
+from henderson.runtime.jaxprs import CALLS, bind, opened
 
 Returned = TypeVar("Returned")
 
@@ -210,11 +210,9 @@ def _batched(equation: JaxprEqn, operands: list[Operand], size: int) -> list[Ope
 
 
 def _replay(traced: ClosedJaxpr, arguments: list[Operand], size: int) -> list[Operand]:
-    jaxpr = traced.jaxpr
+    jaxpr, constants = opened(traced)
     values: dict[Any, Operand] = dict(zip(jaxpr.invars, arguments, strict=True))
-    values |= {
-        name: Operand(value, False) for name, value in zip(jaxpr.constvars, traced.consts, strict=True)
-    }
+    values |= {name: Operand(value, False) for name, value in zip(jaxpr.constvars, constants, strict=True)}
 
     def read(variable: Any) -> Operand:
         if isinstance(variable, Literal):

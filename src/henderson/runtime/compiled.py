@@ -43,6 +43,7 @@ BATCH_OPTIONS: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-as
 # as long. To share so little work among threads costs more than it saves. Their barriers are kept too.
 HASTY_OPTIONS: dict[str, Any] = BATCH_OPTIONS | {
     "xla_backend_optimization_level": 0,
+    "xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE",
     "xla_cpu_parallel_codegen_split_count": 1,
 }
 

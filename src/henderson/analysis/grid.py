@@ -113,8 +113,8 @@ class Grid:
         asked = {*self.named, *self.given}
         own = [column for column in variable.sources if self._only_reader(column) == name]
         if name in asked:
-            for column in asked.intersection(own):
-                raise InputError(f"{column!r} acts only through {name}, so name one of them and not both.")
+            if both := asked.intersection(own):
+                raise InputError(f"{min(both)!r} acts only through {name}, so name one of them and not both.")
             return True
         cuts_numbers = variable.levels is not None and not set(own) <= set(self.coding.factors)
         return cuts_numbers and len(own) == len(variable.sources) and asked.isdisjoint(own)

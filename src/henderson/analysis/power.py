@@ -60,7 +60,8 @@ def whole_b(design: Design, b: ArrayLike | Mapping[str, float]) -> np.ndarray:
     names = design.fixed_names
     given: object = b.to_dict() if isinstance(b, pd.Series) and not isinstance(b.index, pd.RangeIndex) else b
     if isinstance(given, Mapping):
-        for name in given.keys() - set(names):
+        if unknown := [name for name in given if name not in names]:
+            name = unknown[0]
             hint = suggestion(str(name), names) or f" The columns are {', '.join(names)}."
             raise InputError(f"b names {name!r}, which is not a column of X.{hint}")
         given = [given.get(name, 0) for name in names]

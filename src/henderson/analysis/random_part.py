@@ -116,7 +116,8 @@ class RandomPart:
         ]
 
     def _check_read(self, unread: list[str]) -> None:
-        for name in unread:
+        if unread:
+            name = unread[0]
             terms = [
                 coded.term.name for coded in self.coding.random if name in columns_read(self.coding, coded)
             ]

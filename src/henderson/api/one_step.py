@@ -56,7 +56,8 @@ def fit(
         >>> round(fit.loglik, 2)
         -871.81
     """
-    for name in options.keys() - OF_THE_FIT:
+    if unknown := options.keys() - OF_THE_FIT:
+        name = min(unknown)
         hint = f" It belongs to the tables, as in fit.summary({name}=…)." if name in ("ddf", "level") else ""
         raise InputError(f"fit has no option {name!r}.{hint}")
     model = Model.from_formula(

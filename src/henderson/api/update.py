@@ -103,7 +103,8 @@ def refit(
     model: Fittable, problem: Problem, formula: str | None, data: object, changes: Mapping[str, object]
 ) -> object:
     """The fit of the `problem`, which is that of the `model`, with some arguments changed."""
-    for name in changes.keys() - {*OF_THE_MODEL, *OF_THE_FIT}:
+    if unknown := changes.keys() - {*OF_THE_MODEL, *OF_THE_FIT}:
+        name = min(unknown)
         raise InputError(f"update has no option {name!r}.{suggestion(name, OF_THE_MODEL + OF_THE_FIT)}")
     if not isinstance(formula, str | None):
         raise InputError(f"The formula must be text, such as '. ~ . + x', not {type(formula).__name__}.")

@@ -45,8 +45,8 @@ class Family:
 
     def check_options(self, options: Iterable[str]) -> None:
         """Refuse a keyword that it does not have."""
-        for option in sorted(set(options) - set(self.options)):
-            raise InputError(f"{self.name}() has no option {option!r}.")
+        if unknown := set(options) - set(self.options):
+            raise InputError(f"{self.name}() has no option {min(unknown)!r}.")
 
     def build(self, size: int, sample: np.ndarray | None, **options: object) -> Structure:
         """Over `size` columns, levels or coordinates. `sample` is an example of `at`, for the start."""

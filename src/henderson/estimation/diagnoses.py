@@ -270,7 +270,8 @@ def remarks(problem: Problem, one: Estimates) -> list[tuple[str, type[HendersonW
 def refuse(problem: Problem, status: Status) -> None:
     """Raise what a single fit with this status raises."""
     one = take(Estimates.blank(problem.design, 1), 0)._replace(status=np.array(status))
-    for diagnosis, _ in _found(problem, one, FAILURES):
+    if failures := _found(problem, one, FAILURES):
+        diagnosis, _ = failures[0]
         raise diagnosis.kind(diagnosis.text(problem.design, one))
 
 

@@ -140,7 +140,8 @@ def read_further_dates(name: str, labels: pd.Index, orders: Orders) -> pd.Dateti
         elif len(set(each.meanings.values())) > 1:
             reliant[each.separator] = each
         dates.append(date)
-    for separator in contrary.keys() & reliant.keys():
+    if doubtful := contrary.keys() & reliant.keys():
+        separator = min(doubtful)
         raise InputError(
             f"{contrary[separator].label!r} in {name!r} has its day and month in another order than the "
             f"fit had, so {reliant[separator].label!r} is ambiguous. {_remedy(name)}"

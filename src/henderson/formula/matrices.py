@@ -36,8 +36,8 @@ def from_matrices(
     if not isinstance(Zs, Iterable) or sparse.issparse(Zs) or getattr(Zs, "ndim", 3) != 3:
         raise InputError("Give the matrices of the random terms as a list, [Z1, Z2].")
     given = dict(Zs) if isinstance(Zs, Mapping) else {f"Z{i + 1}": Z for i, Z in enumerate(Zs)}
-    for name in given.keys() & {"Residual", "y", "X", "weights", "offset", "known_variance"}:
-        raise InputError(f"A random term cannot be named {name!r}.")
+    if reserved := given.keys() & {"Residual", "y", "X", "weights", "offset", "known_variance"}:
+        raise InputError(f"A random term cannot be named {min(reserved)!r}.")
     fixed = _dense("X", X, n)
     random = {name: _sparse(name, Z, n) for name, Z in given.items()}
 

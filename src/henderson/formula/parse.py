@@ -100,9 +100,9 @@ def parse_formula(text: str, families: frozenset[str], variances: frozenset[str]
             offsets.append(_offset(inner))
         elif _is_structure(piece, families):
             structure, groups = _composition(piece, families, variances)
-            for misplaced in sorted({part.family for part in leaves(structure)} & variances):
+            if misplaced := {part.family for part in leaves(structure)} & variances:
                 raise InputError(
-                    f"{misplaced}() is a variance function of the errors, and no random term. "
+                    f"{min(misplaced)}() is a variance function of the errors, and no random term. "
                     f"Write it as residual={piece!r}."
                 )
             random += [Random(piece, structure, group) for group in groups or [()]]

@@ -14,6 +14,8 @@ from henderson.verification.setting import Setting
 
 # The unit of an MSE is at least this share of what its effects would give if nothing cancelled.
 LEAST_MSE_UNIT = 1e-6
+# A log-likelihood near 0 is still a sum of terms of about this size.
+LOGLIK_UNIT = 100.0
 
 
 @dataclass(frozen=True)
@@ -142,8 +144,8 @@ QUANTITIES = {
     "A2": Quantity(lambda at: _A(at, "ij,iab,jba->"), lambda at: 1.0, 0, _FS),
     "W": Quantity(lambda at: at.reference.definitions[()].W, _ratios, against="definition"),
     "T": Quantity(lambda at: at.reference.definitions[()].T, _ratios, against="definition"),
-    "loglik_ML": Quantity(lambda at: at.reference.loglik("ml"), lambda at: 100.0, against="engine"),
-    "loglik_REML": Quantity(lambda at: at.reference.loglik("reml"), lambda at: 100.0, against="engine"),
+    "loglik_ML": Quantity(lambda at: at.reference.loglik("ml"), lambda at: LOGLIK_UNIT, against="engine"),
+    "loglik_REML": Quantity(lambda at: at.reference.loglik("reml"), lambda at: LOGLIK_UNIT, against="engine"),
     "I_ML": _information("ml"),
     "I_REML": _information("reml"),
     "H_(I)": _information("ml", 2),

@@ -31,7 +31,9 @@ class Setting:
     With a `seed`, the closed forms get data that differ from the model's in their last bits.
     """
 
-    def __init__(self, model: Model, theta: np.ndarray, functions: ArrayLike | None, seed: int | None = None):
+    def __init__(
+        self, model: Model, theta: np.ndarray, functions: ArrayLike | None, seed: int | None = None
+    ) -> None:
         self.reference = reference = Reference(model, theta)
         y, X, Z = reference.y, reference.X, reference.Z
         if seed is not None:

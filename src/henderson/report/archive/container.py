@@ -38,8 +38,8 @@ class Unknown(Exception):
 
 def known(section: Json, *keys: str) -> Json:
     """The section, if it has no other keys. To pass over one could change what the others mean."""
-    for key in sorted(section.keys() - set(keys)):
-        raise Unknown(key)
+    if others := section.keys() - set(keys):
+        raise Unknown(min(others))
     return section
 
 

@@ -172,8 +172,8 @@ def check_fingerprint(reader: ZipReader, section: Json, design: Design) -> None:
     if len(thetas) not in (1, 2):
         raise ValueError(f"its fingerprint is at {len(thetas):,} values of θ")
     probes = _probes(design, thetas)
-    for name in sorted(probes.keys() ^ section["probes"].keys()):
-        raise _mismatch(reader, f"only one of the two has a {name}", [])
+    if unpaired := probes.keys() ^ section["probes"].keys():
+        raise _mismatch(reader, f"only one of the two has a {min(unpaired)}", [])
     if any(axis.of_variance for axis in design.residual.axes):
         # Where a Custom is diagonal, a file may have the matrix of a larger first block than its one row.
         probes.pop("matrix of Residual", None)

@@ -84,8 +84,8 @@ def _write_estimates(writer: ZipWriter, stem: str, estimates: Estimates) -> Json
 
 def _read_estimates(reader: ZipReader, section: Json, design: Design, m: int) -> Estimates:
     known(section, "statuses", "status", "root", "history", *ARRAYS)
-    for name in sorted(set(section["statuses"]) - STATUSES.keys()):
-        raise Unknown(name)
+    if others := set(section["statuses"]) - STATUSES.keys():
+        raise Unknown(min(others))
     statuses = np.array([STATUSES[name] for name in section["statuses"]], np.int8)
     fields = {"status": statuses[reader.array(section["status"], "u", (m,))]}
     empty, k = Estimates.blank(design, 0), len(design.parameters)

@@ -57,7 +57,7 @@ def design_of(old: StandIn, covariances: Mapping[str, Custom], name: str) -> Des
         # The release kept only the sum of the argument and the formula's offsets.
         arrays["offset"] = old.offset - formula_coding(design, "An offset").fitted_offset()
         design = remake(_recipe(old, arrays, customs), old.kept, name)
-    for difference in _differences(old, design):
+    if difference := next(_differences(old, design), None):
         raise changed(name, difference)
     return design
 

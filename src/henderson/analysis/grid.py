@@ -69,7 +69,7 @@ class Grid:
             raise InputError("at must map columns to values, such as {'age': 10}.")
         self.design = design
         self.coding = coding = formula_coding(design, "A marginal mean")
-        self.offset_sources = _offset_sources(coding)
+        self.offset_sources = coding.sources(coding.offsets)
         self.given = {known_name(coding, name): values for name, values in (at or {}).items()}
         self.named = [self._stand_in(known_name(coding, name)) for name in named]
         self.free = [name for name in coding.fixed.variables if self._is_free(name)]
@@ -271,11 +271,6 @@ def _listed(given: object) -> list[object]:
     return list(given) if isinstance(given, Iterable) and pd.api.types.is_list_like(given) else [given]
 
 
-def _offset_sources(coding: Coding) -> list[str]:
-    sources = [coding.expressions[atom.name].sources if atom.code else [atom.name] for atom in coding.offsets]
-    return list(dict.fromkeys(name for names in sources for name in names))
-
-
 def _classes(coding: Coding, name: str) -> pd.Index:
     """The labels of a variable that is known to have some."""
     classes = coding.fixed.variables[name].classes
@@ -294,7 +289,7 @@ def _factor_behind(coding: Coding, name: str) -> str | None:
 def known_name(coding: Coding, name: object) -> str:
     """A column that the terms read, or a factor made in the formula. `C(dose)` is the column dose."""
     variables = coding.fixed.variables
-    columns = [*coding.factors, *coding.covariates, *_offset_sources(coding), *random_columns(coding)]
+    columns = [*coding.factors, *coding.covariates, *coding.sources(coding.offsets), *random_columns(coding)]
     if isinstance(name, str) and name not in columns:
         with suppress(InputError):
             name = name if name in variables else syntax.atom(name).name

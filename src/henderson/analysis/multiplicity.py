@@ -5,21 +5,17 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
-from scipy import sparse, special
+from scipy import sparse
 
 from henderson.analysis import dunnett, studentized_range
 from henderson.analysis.largest_t import LargestT
 from henderson.checks import one_of
-from henderson.inference.wald import MOST_T_DF
+from henderson.inference.wald import t_critical, t_tails
 
 # These refer each |t| to the law of the largest. "dunnett" and "mvt" are two names for one.
 SINGLE_STEP = ("tukey", "dunnett", "mvt")
 ADJUSTMENTS = (*SINGLE_STEP, "holm", "bonferroni", "none")
 ACROSS = ("bh", "holm")
-
-
-def _t_quantile(tails: float | np.ndarray, df: np.ndarray) -> np.ndarray:
-    return -special.stdtrit(np.minimum(df, MOST_T_DF), tails / 2)
 
 
 def _stepwise(p: np.ndarray, rule: str) -> np.ndarray:
@@ -101,15 +97,15 @@ def adjusted(
     estimate, t, df, p = (np.asarray(table[name]) for name in ("estimate", "t", "df", "p"))
     tests = np.sum(~np.isnan(estimate), axis=-1, keepdims=True)
     if adjust in SINGLE_STEP:
-        stepped, critical = _single_step(t if at_levels is None else _t_quantile(p, df), df, laws, level)
+        stepped, critical = _single_step(t if at_levels is None else t_critical(p, df), df, laws, level)
     else:
-        critical = _t_quantile((1 - level) / np.maximum(tests, 1), df)
+        critical = t_critical((1 - level) / np.maximum(tests, 1), df)
         stepped = _stepwise(p, "holm") if adjust == "holm" else np.minimum(p * tests, 1)
     if at_levels is None or np.all(tests <= 1):
-        stretch = critical / _t_quantile(1 - level, df)
+        stretch = critical / t_critical(1 - level, df)
         ends = {end: estimate + (np.asarray(table[end]) - estimate) * stretch for end in ("lower", "upper")}
     else:
-        wider = at_levels(1 - 2 * special.stdtr(np.minimum(df, MOST_T_DF), -critical).ravel())
+        wider = at_levels(1 - t_tails(critical, df).ravel())
         ends = {end: wider[end] for end in ("lower", "upper")}
     changed = {"p": stepped, **ends}
     return {**table, **{name: np.where(tests > 1, values, table[name]) for name, values in changed.items()}}

@@ -16,20 +16,14 @@ from henderson.formula.syntax import Atom
 from henderson.formula.terms import TermCoding
 
 
-def _sources(coding: Coding, atoms: Iterable[Atom]) -> list[str]:
-    read = [coding.expressions[atom.name].sources if atom.code else [atom.name] for atom in atoms]
-    return list(dict.fromkeys(name for names in read for name in names))
-
-
 def grouping(coding: Coding, coded: TermCoding) -> list[str]:
     """The columns to the right of a term's bar."""
-    return _sources(coding, coded.group)
+    return coding.sources(coded.group)
 
 
 def within(coding: Coding, coded: TermCoding) -> list[str]:
     """The columns to the left of it."""
-    atoms = coded.columns.atoms if coded.columns else [a for each in coded.dimensions for a in each.atoms]
-    return _sources(coding, atoms)
+    return coding.sources(coded.atoms)
 
 
 def columns_read(coding: Coding, coded: TermCoding) -> list[str]:

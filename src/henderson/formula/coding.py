@@ -63,6 +63,11 @@ class Coding:
         """`columns` as a frame, with the rows numbered from 0."""
         return pd.DataFrame({name: column.series() for name, column in self.columns.items()})
 
+    def sources(self, atoms: Iterable[Atom]) -> list[str]:
+        """The columns that the atoms read, each once."""
+        read = [self.expressions[atom.name].sources if atom.code else [atom.name] for atom in atoms]
+        return list(dict.fromkeys(name for names in read for name in names))
+
     def fitted_values(self, name: str) -> np.ndarray:
         """A variable of X on the rows of the fit: the codes of a factor, (n,), or else its values, (n, k)."""
         variable = self.fixed.variables[name]
@@ -135,8 +140,7 @@ class Coding:
         chosen = chosen_terms([coded.term.name for coded in self.random], terms)
         atoms = [*self.fixed.atoms, *self.offsets]
         for coded in (self.random[i] for i in chosen):
-            atoms += coded.columns.atoms if coded.columns else [a for d in coded.dimensions for a in d.atoms]
-            atoms += coded.group
+            atoms += [*coded.atoms, *coded.group]
         rows = self.read(data, atoms, {"offset": offset})
         blocks = [sparse.csr_array((rows.count, 0))]
         levels: tuple[NewLevels, ...] = ()

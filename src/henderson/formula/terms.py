@@ -23,7 +23,7 @@ from henderson.formula.kernels import check_kernel_names, read_kernel
 from henderson.formula.parse import Combination, Part, Random, Shared
 from henderson.formula.positions import distinct_places, lay_out
 from henderson.formula.rows import Rows
-from henderson.formula.syntax import Interaction, written_name
+from henderson.formula.syntax import Atom, Interaction, written_name
 from henderson.formula.visits import is_serial
 
 
@@ -35,6 +35,13 @@ class TermCoding:
     group: Interaction
     columns: Columns | None = None
     dimensions: tuple[Dimension, ...] = ()
+
+    @property
+    def atoms(self) -> list[Atom]:
+        """What it reads to the left of its bar."""
+        if self.columns is not None:
+            return self.columns.atoms
+        return [atom for dimension in self.dimensions for atom in dimension.atoms]
 
 
 @dataclass(frozen=True, eq=False)

@@ -86,6 +86,16 @@ def f_survival(F: np.ndarray, q: int, df: np.ndarray) -> np.ndarray:
     return np.where(df > MOST_F_DF, special.chdtrc(q, q * F), special.fdtrc(q, np.minimum(df, MOST_F_DF), F))
 
 
+def t_tails(t: np.ndarray, df: np.ndarray) -> np.ndarray:
+    """P(|T| > |t|) for T ~ t_ν."""
+    return 2 * special.stdtr(np.minimum(df, MOST_T_DF), -np.abs(t))
+
+
+def t_critical(tails: float | np.ndarray, df: np.ndarray) -> np.ndarray:
+    """The t ≥ 0 that has these `t_tails`."""
+    return -special.stdtrit(np.minimum(df, MOST_T_DF), tails / 2)
+
+
 def f_quantile(level: float, q: int, df: np.ndarray) -> np.ndarray:
     """The `level` quantile of F_{q,ν}."""
     return np.where(
@@ -144,8 +154,8 @@ def columns(
 ) -> dict[str, np.ndarray]:
     """The `COLUMNS` of estimates whose error times √`scale` / `se` follows a t law."""
     t = np.where((estimate == 0) & (se == 0), 0, estimate * np.sqrt(scale) / se)
-    half = -special.stdtrit(np.minimum(df, MOST_T_DF), (1 - level) / 2) * se / np.sqrt(scale)
-    p = 2 * special.stdtr(np.minimum(df, MOST_T_DF), -np.abs(t))
+    half = t_critical(1 - level, df) * se / np.sqrt(scale)
+    p = t_tails(t, df)
     return dict(zip(COLUMNS, (estimate, se, df, t, p, estimate - half, estimate + half), strict=True))
 
 

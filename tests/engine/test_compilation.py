@@ -13,9 +13,11 @@ from designs import close, frame
 
 import henderson as hd
 from henderson.api.result import fitted_of
+from henderson.inference.questions import answer
 from henderson.runtime import collector
 from henderson.runtime.compiled import Program, own_settings
 from henderson.runtime.contract import contract
+from henderson.runtime.devices import Alone
 from henderson.runtime.meanwhile import while_compiling
 
 
@@ -34,12 +36,19 @@ def traces():
         jax.monitoring.unregister_event_duration_listener(listen)
 
 
+@pytest.fixture
+def cold():
+    """No search or table is known, whatever earlier tests have fitted."""
+    jax.clear_caches()
+    Alone().program(answer)._interpreted.clear()
+
+
 def analyse(seed, n, groups):
     fit = hd.fit("y ~ x + w + o + I(x**2) + (1 | g)", frame(seed, n, g=groups))
     return fit.coefficients(), fit.random_effects()
 
 
-def test_a_second_fit_of_the_same_shape_traces_nothing():
+def test_a_second_fit_of_the_same_shape_traces_nothing(cold):
     with traces() as first:
         analyse(0, 100, 20)
     with traces() as second:
@@ -48,7 +57,7 @@ def test_a_second_fit_of_the_same_shape_traces_nothing():
     assert second == []
 
 
-def test_the_tables_of_a_tiny_model_are_traced_while_its_search_compiles():
+def test_the_tables_of_a_tiny_model_are_traced_while_its_search_compiles(cold):
     formula = "y ~ x + w + I(x**2) + I(x**3) + I(w**2) + I(w**3) + I(x * w) + (1 | g)"
     data = frame(0, 90, g=12)
     with traces() as in_the_fit:
@@ -85,7 +94,7 @@ def test_a_batch_of_large_blocks_times_shared_vectors(spec):
     close(found, [np.einsum(spec, each, B) for each in A], 1e-12)
 
 
-def test_200_sizes_share_a_few_programs():
+def test_200_sizes_share_a_few_programs(cold):
     with traces() as names:
         for groups in range(5, 1005, 5):
             hd.fit("y ~ x + w + o + (1 | g)", frame(groups, 3 * groups + 5, g=groups))

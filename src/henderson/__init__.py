@@ -12,7 +12,6 @@ from henderson.errors import (
     InputError,
     NotEstimableError,
 )
-from henderson.runtime.collector import resting as _resting
 
 if TYPE_CHECKING:
     from henderson import closed_form, cov, plot
@@ -75,8 +74,7 @@ _HOMES = {
 
 def __getattr__(name: str) -> object:
     if name in _HOMES:
-        with _resting():
-            globals()[name] = getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+        globals()[name] = getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
         return globals()[name]
     if name in __all__:
         return importlib.import_module(f"{__name__}.{name}")

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import TYPE_CHECKING, TypeAlias
 
 import pandas as pd
@@ -25,8 +24,6 @@ from henderson.estimation.algorithms import Algorithm
 from henderson.estimation.problem import LIKELIHOODS, METHODS
 from henderson.formula.build import from_formula
 from henderson.formula.matrices import from_matrices
-from henderson.inference import methods
-from henderson.inference.ahead import rehearse_tables
 from henderson.inference.fitted import Fitted
 from henderson.mme import Systems
 from henderson.repeated import responses
@@ -34,8 +31,8 @@ from henderson.repeated.job import Job
 from henderson.repeated.responses import Responses
 from henderson.repeated.run import Run
 from henderson.runtime.concrete import needs_values
-from henderson.runtime.devices import Devices, take
-from henderson.runtime.meanwhile import while_compiling
+from henderson.runtime.devices import take
+from henderson.runtime.placement import Devices
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -159,9 +156,7 @@ class Model(Planning):
         problem = self._problem(one_of("method", method, METHODS), information, start, fixed)
         self._design.require_response("fit")
         algorithms.check(method, algorithm)
-        default_ddf = methods.choose(None, problem.reml)
-        with while_compiling(partial(rehearse_tables, problem.space.system, default_ddf)):
-            estimates = take(pipeline.estimate_one(problem, algorithm=algorithm), 0)
+        estimates = take(pipeline.estimate_one(problem, algorithm=algorithm), 0)
         for remark in diagnoses.remarks(problem, estimates):
             warn(*remark)
         return Fit(self, Fitted(problem, estimates))

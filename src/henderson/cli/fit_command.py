@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from argparse import Namespace
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 from typing import cast
@@ -11,7 +10,6 @@ from typing import cast
 import pandas as pd
 
 from henderson.api.fit import Fit
-from henderson.api.model import Model, systems_of
 from henderson.api.result import fitted_of
 from henderson.checks import check_level
 from henderson.cli import inputs, requested
@@ -20,20 +18,9 @@ from henderson.errors import InputError
 from henderson.files.read import LINE
 from henderson.formula.coding import CodedDesign
 from henderson.inference import methods
-from henderson.inference.ahead import compile_coefficients
 from henderson.inference.fitted import Fitted
-from henderson.inference.methods import Method
 from henderson.mme import Systems
 from henderson.report.archive import container
-
-
-def _fit(given: Namespace, model: Model, method: Method) -> Fit:
-    """The fit. Meanwhile a second thread compiles the program of the coefficients."""
-    if given.start or given.fixed or (system := systems_of(model).get()).layout.large:
-        return inputs.fit(given, model)
-    with ThreadPoolExecutor(1) as pool:
-        pool.submit(compile_coefficients, system, method)
-        return inputs.fit(given, model)
 
 
 def _check_save(given: Namespace) -> None:
@@ -67,7 +54,7 @@ def run(given: Namespace) -> bool:
         _check_save(given)
     frame = inputs.data(given)
     model = inputs.model(given, given.formula, frame, inputs.read_kernels(given))
-    fit = _fit(given, model, method)
+    fit = inputs.fit(given, model)
     ddf = method.name
     if given.save is not None:
         _save(fit, given.save)

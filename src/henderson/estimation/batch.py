@@ -30,16 +30,6 @@ def queue_length(system: System, runner: Runner) -> int:
     return min(most, power_of_two(QUEUE_NUMBERS / len(system.design.y)))
 
 
-def _lanes(system: System, runner: Runner) -> tuple[int, bool]:
-    """How many searches run side by side, and whether they are vectorized."""
-    size, layout = system.evaluation_size, system.layout
-    vectorized = runner.vectorizes(size)
-    if vectorized and layout.by_vectors:
-        # Each level's products are then stored, along every parameter, and must stay in the cache.
-        size *= max(layout.count, 1)
-    return min(runner.lanes(size), queue_length(system, runner)), vectorized
-
-
 def _may_be_rough(system: System) -> bool:
     """Whether a tier of several effects stands in for the base. To refine it would double a search's cost."""
     data, tiers = system.data, system.layout.tiers
@@ -76,7 +66,10 @@ def _search(
         search = search._replace(doubt=np.float64(-np.inf))
     queue = queue_length(system, runner)
     layout = replace(space.plan.layout, rough=_may_be_rough(system))
-    static = replace(space.plan, layout=layout, exact=True, effects=False), *_lanes(system, runner)
+    static = (
+        replace(space.plan, layout=layout, exact=True, effects=False),
+        min(runner.lanes(system.evaluation_size), queue),
+    )
     starts = space.starts_for(responses, runner)[0]
     outcomes = runner.run(
         lanes.drain, static, (runner.resident(system.data), search), (responses, starts), queue

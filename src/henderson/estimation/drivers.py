@@ -2,13 +2,9 @@
 
 from __future__ import annotations
 
-import contextlib
 import threading
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -16,7 +12,6 @@ from henderson.estimation import newton
 from henderson.estimation.newton import Plan, Search, State
 from henderson.estimation.outcome import Outcome, conclude
 from henderson.mme import Data, Layout, Response, attach, footprint, typical_variance
-from henderson.runtime import collector
 from henderson.runtime.compiled import Program
 from henderson.runtime.progress import SECONDS_BEFORE_A_BAR, watched
 
@@ -26,7 +21,7 @@ TINY = 8192
 
 
 def is_tiny(layout: Layout, data: Data) -> bool:
-    """Whether the search is compiled in haste, and on one core."""
+    """Whether the search is compiled without LLVM's optimizer."""
     return not layout.large and footprint(data) * layout.count <= TINY
 
 
@@ -35,22 +30,7 @@ def run(plan: Plan, data: Data, response: Response, search: Search) -> Outcome:
     if plan.layout.large:
         return _search_in_view(plan, data, response, search)
     search_small = _search_tiny if is_tiny(plan.layout, data) else _search_small
-    with collector.resting():
-        return search_small(plan, data, response, search)
-
-
-@contextlib.contextmanager
-def compiling(plan: Plan, data: Data, response: Response, search: Search) -> Iterator[None]:
-    """Within it, a second thread compiles the search of a large model, by going on from one that is done."""
-    done, device = newton.begin(plan, data, search)._replace(done=np.array(True)), jax.default_device.value
-
-    def call() -> None:
-        with jax.default_device(device):
-            _search_on(plan, data, response, search, done, np.True_)
-
-    with ThreadPoolExecutor(1) as pool:
-        pool.submit(call)
-        yield
+    return search_small(plan, data, response, search)
 
 
 def search_from(plan: Plan, data: Data, response: Response, search: Search) -> Outcome:
@@ -61,11 +41,11 @@ def search_from(plan: Plan, data: Data, response: Response, search: Search) -> O
     )
 
 
-_search_small = Program(search_from, hot=True)
-_search_tiny = Program(search_from, hot=True, hasty=True)
+_search_small = Program(search_from, optimized=True)
+_search_tiny = Program(search_from, optimized=False)
 
 
-@partial(Program, hot=True)
+@partial(Program, optimized=True)
 def _search_on(
     plan: Plan, data: Data, response: Response, search: Search, state: State, to_end: Array
 ) -> tuple[State, Outcome]:

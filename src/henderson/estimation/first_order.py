@@ -9,6 +9,7 @@ So one learning rate serves every model, and a constant one still converges.
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -113,7 +114,7 @@ def _coordinates(layout: Layout, box: Box, anchor: Anchor) -> Callable[[Array], 
     return lambda w: chart.x(z + scale * w)
 
 
-@Program
+@partial(Program, optimized=True)
 def _round(how: tuple[Plan, Any], data: Data, response: Response, box: Box, anchor: Anchor) -> Array:
     """The best x of one round."""
     import optax
@@ -167,7 +168,7 @@ def _descend(
         gain = np.fmin(decrement, len(system.design.y))
         anchor = Anchor(x, at.gradient, at.expected, np.maximum(np.abs(x), typical), gain)
         after = likelihood.assess(
-            _round((likelihood.space.plan, optimizer), system.data, likelihood.response, box, anchor)
+            _round((likelihood.space.plan, optimizer), likelihood.data, likelihood.response, box, anchor)
         )
         if not after.loglik > outcome.loglik:
             break

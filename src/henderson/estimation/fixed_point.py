@@ -11,6 +11,8 @@ Held parameters are left out of both sums, so that a fixed point still solves th
 
 from __future__ import annotations
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -45,7 +47,7 @@ def _step(plan: Plan, data: Data, held: Array, theta: Array) -> tuple[Array, Arr
     return theta * ratio, jnp.all(vanished | (jnp.abs(ratio - 1) < TOLERANCE))
 
 
-@Program
+@partial(Program, optimized=True)
 def _iterate(plan: Plan, data: Data, response: Response, held: Array, start: Array) -> tuple[Array, Array]:
     data = attach(data, response)
 
@@ -82,7 +84,11 @@ def maximize(likelihood: Likelihood) -> tuple[Outcome, np.ndarray]:
     _check_simple(likelihood)
     system = likelihood.system
     history, steps = _iterate(
-        likelihood.space.plan, system.data, likelihood.response, likelihood.space.held, likelihood.starts[0]
+        likelihood.space.plan,
+        likelihood.data,
+        likelihood.response,
+        likelihood.space.held,
+        likelihood.starts[0],
     )
     outcome = landing.land(likelihood, likelihood.assess(history[steps]))
     return outcome, history[: steps + 1] @ system.to_theta.T

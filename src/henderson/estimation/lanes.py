@@ -18,7 +18,6 @@ from henderson.estimation.newton import Plan, Search, State
 from henderson.estimation.outcome import Outcome, conclude
 from henderson.mme import Data, Response, attach, typical_variance, with_moments
 from henderson.runtime.devices import take
-from henderson.runtime.vectorize import vectorize
 
 
 class Lanes(NamedTuple):
@@ -31,14 +30,13 @@ class Lanes(NamedTuple):
 
 
 def drain(
-    static: tuple[Plan, int, bool], shared: tuple[Data, Search], queue: tuple[Response, Array], real: Array
+    static: tuple[Plan, int], shared: tuple[Data, Search], queue: tuple[Response, Array], real: Array
 ) -> Outcome:
     """The outcomes of the `real` responses, which head the queue. Each comes with its starts.
 
-    `static` has the plan, the number of lanes, and whether to `vectorize` them.
+    `static` has the plan and the number of lanes.
     """
-    (plan, width, vectorized), (data, search), count = static, shared, jnp.sum(real)
-    each = vectorize if vectorized else jax.vmap
+    (plan, width), (data, search), count = static, shared, jnp.sum(real)
     queue = lax.map(partial(with_moments, data), queue[0], batch_size=width), queue[1]
 
     def begin(response: Response, starts: Array) -> State:
@@ -53,7 +51,7 @@ def drain(
     def advance(lanes: Lanes) -> Lanes:
         free = lanes.state.done
         place = jnp.where(free, lanes.taken + jnp.cumsum(free) - 1, lanes.place)
-        state, outcome = each(step)(lanes.state, *take(queue, jnp.minimum(place, count - 1)))
+        state, outcome = jax.vmap(step)(lanes.state, *take(queue, jnp.minimum(place, count - 1)))
         outcomes = jax.tree.map(
             lambda every, own: every.at[place].set(own, mode="drop"), lanes.outcomes, outcome
         )

@@ -37,17 +37,12 @@ class Likelihood:
     def __init__(self, space: Space, y: np.ndarray | None = None) -> None:
         self.space, self.system, self.y = space, space.system, y
         self.response = self.system.response if y is None else take(self.system.respond(y[None]), 0)
+        self.data = self.system.data_on(space.device)
         self.variance = typical_variance(self.system.data, self.response)
 
     @cached_property
     def _placed(self) -> tuple[np.ndarray, np.ndarray]:
-        space = self.space
-        if not (space.plan.factors and space.plan.layout.large):
-            return space.starts_for(self.response, Alone())
-        # These starts take seconds.
-        search = space.search._replace(starts=space.unit_starts)
-        with drivers.compiling(space.plan, self.system.data, self.response, search):
-            return space.starts_for(self.response, Alone(once=True))
+        return self.space.starts_for(self.response, Alone())
 
     @property
     def starts(self) -> np.ndarray:
@@ -77,7 +72,7 @@ class Likelihood:
         if self.space.plan.exact:
             return outcome
         point = outcome.point
-        expected = _expected(self.space.plan, self.system.data, self.response, point.x)
+        expected = _expected(self.space.plan, self.data, self.response, point.x)
         return outcome._replace(point=point._replace(expansion=point.expansion._replace(expected=expected)))
 
     def coordinates(self, theta: np.ndarray) -> np.ndarray:
@@ -103,4 +98,4 @@ class Likelihood:
         return self.space.search._replace(starts=starts, tries=np.int64(1))
 
     def _run(self, plan: Plan, search: Search) -> Outcome:
-        return drivers.run(plan, self.system.data, self.response, search)
+        return drivers.run(plan, self.data, self.response, search)

@@ -37,7 +37,7 @@ def _expand(how: tuple[Layout, bool], data: Data, response: Response, theta: Arr
 
 def _expansion(likelihood: Likelihood, reml: bool, theta: np.ndarray) -> Expansion:
     system = likelihood.system
-    return _expand((system.layout, reml), system.data, likelihood.response, theta)
+    return _expand((system.layout, reml), likelihood.data, likelihood.response, theta)
 
 
 def _prior(likelihood: Likelihood) -> np.ndarray:

@@ -7,7 +7,6 @@ may be a local one, so the search then goes on from further starts.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -22,7 +21,6 @@ from henderson.estimation.feasible import Box
 from henderson.estimation.step import Caution, propose
 from henderson.mme import Data, Expansion, Layout, Numbers, covariances, expand, solution_size
 from henderson.runtime.linalg import identity, invert
-from henderson.runtime.repeats import without_repeats
 
 # The decrement is about twice the log-likelihood that is left to gain: (distance in standard errors)².
 # A search aims for the first. On the average information it converges only linearly, and aims for the second.
@@ -120,9 +118,6 @@ class State(NamedTuple):
 
 
 def _select(condition: Array, yes: Tree, no: Tree) -> Tree:
-    # Without the barrier, XLA compiles all that leads to the condition once for each leaf. On one truth
-    # value it is safe; an array would need the precaution in `runtime/vectorize.py`.
-    condition = lax.optimization_barrier(condition)
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
 
 
@@ -243,10 +238,6 @@ def _beats(end: Point, best: Point) -> Array:
 
 def iterate(plan: Plan, data: Data, search: Search, variance: Array, state: State) -> State:
     """Evaluate the trial, and go on from this start or turn to the next. `variance` is that of y."""
-    return without_repeats(partial(_iterate, plan, data, search, variance))(state)
-
-
-def _iterate(plan: Plan, data: Data, search: Search, variance: Array, state: State) -> State:
     at, valid = _evaluate(plan, data, state.trial)
     if plan.layout.count == 0:
         status = jnp.where(valid, int(Status.CONVERGED), state.current.status)

@@ -14,6 +14,7 @@ from henderson.estimation.routes import Route
 from henderson.estimation.sample import Sample
 from henderson.mme import FixedBasis, System, fixed_basis
 from henderson.runtime.devices import Runner, take
+from henderson.runtime.placement import placed
 
 
 def estimate_one(problem: Problem, y: np.ndarray | None = None, algorithm: Algorithm = "newton") -> Estimates:
@@ -41,7 +42,7 @@ def estimate(problem: Problem, sample: Sample, runner: Runner) -> Estimates:
                 found.undetermined[j] = _undetermined(basis, problem)
                 if problem.systems.scanned and basis.aliased[-1]:
                     left = np.union1d(left, [j])
-        with runner.placed():
+        with placed(runner.devices[0]):
             for j in left.tolist():
                 found.put(j, _alone(problem, route, take(own, j)))
         found = found._replace(nobs=estimates.nobs[route.members], gaps=estimates.gaps[route.members])

@@ -13,6 +13,7 @@ from henderson.errors import InputError, NotEstimableError
 from henderson.estimation import options
 from henderson.estimation.space import Space
 from henderson.mme import Reweighting, Scanning, System, Systems
+from henderson.runtime.placement import Devices
 
 LIKELIHOODS = ("reml", "ml")
 MINQES = ("minqe-i", "minqe-ui")
@@ -24,7 +25,8 @@ INFORMATION = ("expected", "observed")
 class Problem:
     """θ of the design that `systems` has, by a `method`, with the covariance that its `information` gives.
 
-    `start` and `fixed` map the numbers of parameters to the user's values.
+    `start` and `fixed` map the numbers of parameters to the user's values. `device` is the user's choice for
+    a single fit.
     """
 
     systems: Systems
@@ -32,6 +34,7 @@ class Problem:
     information: str
     start: Mapping[int, float]
     fixed: Mapping[int, float]
+    device: Devices = None
 
     def __reduce__(self) -> tuple[type[Problem], tuple[object, ...]]:
         """A cluster's worker gets the bare arrays, and makes its own systems."""
@@ -96,7 +99,7 @@ class Problem:
         n, p = len(self.design.y), system.layout.p
         if n <= p and not self.held.all():
             raise NotEstimableError(f"{n} rows and {p} fixed effects leave no residual degrees of freedom.")
-        return Space(system, self.reml, self.start, self.fixed)
+        return Space(system, self.reml, self.start, self.fixed, self.device)
 
     def on(self, design: Design, scanned: bool = False) -> Problem:
         """The same problem for a design with the same parameters."""

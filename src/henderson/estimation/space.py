@@ -13,6 +13,7 @@ from henderson.estimation.feasible import Box
 from henderson.estimation.newton import Plan, Search
 from henderson.mme import Layout, Response, System
 from henderson.runtime.devices import Alone, Runner
+from henderson.runtime.placement import Devices
 
 MOST_STEPS = 300
 # The starts of a large model, and of one whose two variances have only a ratio to differ in.
@@ -70,9 +71,14 @@ class Space:
     """
 
     def __init__(
-        self, system: System, reml: bool, start: Mapping[int, float], fixed: Mapping[int, float]
+        self,
+        system: System,
+        reml: bool,
+        start: Mapping[int, float],
+        fixed: Mapping[int, float],
+        device: Devices = None,
     ) -> None:
-        self.system, self.start, self.fixed = system, start, fixed
+        self.system, self.start, self.fixed, self.device = system, start, fixed, device
         self.held = np.array([i in fixed for i in range(system.layout.count)], bool)
         layout = _search_layout(system.layout, self.held)
         parameters = _parameters(system, layout)
@@ -117,7 +123,7 @@ class Space:
 
     def along(self, system: System) -> Space:
         """The same space in another system of the design."""
-        return Space(system, self.plan.reml, self.start, self.fixed)
+        return Space(system, self.plan.reml, self.start, self.fixed, self.device)
 
     def starts_for(self, responses: Response, runner: Runner | Alone) -> tuple[np.ndarray, np.ndarray]:
         """The starts (..., tries, k) of the responses, and what puts a user's start outside, (..., k)."""

@@ -74,6 +74,7 @@ def _together(
     own = take(estimates, members[kept])
     return members[kept], Estimator(
         system,
+        runner.resident(system.data),
         own,
         lambda: np.asarray(own.root),
         cache(lambda: take(reduced().responses, kept)),
@@ -96,6 +97,7 @@ def _alone(route: Route, estimates: Estimates, response: Sample, runner: Runner)
     singly = replace(runner, batched=False)
     return Estimator(
         system,
+        system.data,
         estimates,
         lambda: np.asarray(estimates.root),
         lambda: system.respond(y[None]),

@@ -34,6 +34,7 @@ from henderson.inference.region import Region
 from henderson.inference.sandwich import Sandwich, check_fixed
 from henderson.inference.scale import WithoutScale
 from henderson.mme import (
+    Data,
     FixedBasis,
     MseParts,
     Response,
@@ -58,6 +59,8 @@ class Single(NamedTuple):
 class Estimator:
     """For the `estimates` of responses that share a `system`. Results have the leading axis that they have.
 
+    `data` are the system's, on the device that the `runner` works on.
+
     Two things are asked for only when they are needed, and then once: `root`, which gives `Estimates.root`,
     and `responses`, which gives what y adds to the equations. Where the responses have their own weights or
     covariates, `own_bases` is not None: it has the basis of X for each, by its number, that lost a column.
@@ -68,6 +71,7 @@ class Estimator:
     def __init__(
         self,
         system: System,
+        data: Data,
         estimates: Estimates,
         root: Callable[[], np.ndarray],
         responses: Callable[[], Response],
@@ -76,13 +80,14 @@ class Estimator:
         single: Single | None = None,
     ) -> None:
         self.system, self.estimates, self.anchor = system, estimates, estimates.anchor
+        self.data = data
         self._root, self._responses, self._runner = root, responses, runner
         self._own_bases, self._single = own_bases, single
         self._fixed_parts: dict[Question, MseParts] = {}
 
     def _map(self, fn: Callable[..., Result], static: Hashable, *arguments: object, extra: int = 0) -> Result:
         size = self.system.evaluation_size + extra
-        return self._runner.map(fn, static, self._runner.resident(self.system.data), *arguments, size=size)
+        return self._runner.map(fn, static, self.data, *arguments, size=size)
 
     @property
     def _stand_in(self) -> Response | Each:

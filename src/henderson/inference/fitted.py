@@ -156,8 +156,9 @@ class Fitted:
         """The estimator of any function of b and u."""
         self.check_solution()
         system, single = self.system, Single(self.problem, self.design.y)
+        data = system.data_on(self.problem.device)
         return Estimator(
-            system, self.estimates, self._root.definite, lambda: system.response, Alone(), single=single
+            system, data, self.estimates, self._root.definite, lambda: system.response, Alone(), single=single
         )
 
     def method(self, ddf: str | None) -> Method:

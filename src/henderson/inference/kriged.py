@@ -77,9 +77,11 @@ def _estimates_and_parts(
     root = estimator.root if wanted.derivatives else np.zeros(0)
     runs = []
     for count, targets in kriging.runs():
-        found = at_estimate = _evaluate(wanted, system.data, system.response, estimator.anchor, root, targets)
+        found = at_estimate = _evaluate(
+            wanted, estimator.data, system.response, estimator.anchor, root, targets
+        )
         if not np.array_equal(estimate, estimator.anchor):
-            at_estimate = _evaluate(wanted, system.data, system.response, estimate, root, targets)
+            at_estimate = _evaluate(wanted, estimator.data, system.response, estimate, root, targets)
         noise = ROUNDING * found.M.size
         parts = MseParts(*(np.where(abs(part.mse) < noise, 0, part.mse) for part in found))
         runs.append(jax.tree.map(lambda each, count=count: each[..., :count], (at_estimate.M.value, parts)))

@@ -19,7 +19,6 @@ from jax import Array, lax
 from henderson.mme.equations import Equations
 from henderson.mme.layout import Blocks, Data, Layout, Numbers, covariances, footprint
 from henderson.runtime.linalg import stationary
-from henderson.runtime.repeats import without_repeats
 
 # Directions are taken together while their evaluations hold no more than this many numbers.
 NUMBERS_AT_ONCE = 6_000_000
@@ -181,7 +180,6 @@ def tangent_parts(
     """The parts of an MSE `M` of the covariances `to_blocks(θ)`. One evaluation holds `size` numbers."""
     blocks = to_blocks(theta)
 
-    @without_repeats
     def derivatives(e: Array) -> tuple[Array, Array, Array]:
         direction = _along(to_blocks, e)(theta)
         first = lambda at: jax.jvp(M, (at,), (direction,))  # noqa: E731

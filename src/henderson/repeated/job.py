@@ -16,7 +16,8 @@ from henderson.estimation.estimates import Estimates
 from henderson.estimation.problem import Problem
 from henderson.estimation.sample import Sample
 from henderson.repeated.responses import as_numbers
-from henderson.runtime import devices
+from henderson.runtime.devices import Runner
+from henderson.runtime.placement import Devices, choose
 
 # Another machine's sum of the same values differs by less than this share of the largest.
 SAME_SUM = 1e-12
@@ -60,15 +61,15 @@ class Job:
     """A `problem`, and the `device` as the user named it: a worker has devices of its own."""
 
     problem: Problem
-    device: devices.Devices = None
+    device: Devices = None
 
     def __reduce__(self) -> tuple[type[Job], tuple[object, ...]]:
         return Job, (self.problem, self.device)
 
     @cached_property
-    def runner(self) -> devices.Runner:
+    def runner(self) -> Runner:
         """The runner on this machine."""
-        return devices.Runner(devices.choose(self.device))
+        return Runner(choose(self.device))
 
     @property
     def usual_chunk(self) -> int:

@@ -3,57 +3,43 @@
 from __future__ import annotations
 
 import contextlib
+import functools
+import math
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 
-from henderson.runtime import collector, mappings
-from henderson.runtime.interpreter import Interpreted
-from henderson.runtime.numpy_rules import NoRule
+from henderson.runtime import mappings, placement
+from henderson.runtime.placement import Device
 from henderson.runtime.store import Store
 
-Options: TypeAlias = tuple[tuple[str, str | bool], ...]
+Options: TypeAlias = dict[str, str | int | bool]
 
 # Set by `enable_cache`.
 store: Store | None = None
 
-# YNNPACK is many times slower than XLA's own loops at sums over short axes, and the older emitters compile
-# in half the time. An option that the installed XLA does not know is dropped.
-_options: dict[str, str | bool] = {
-    "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_cpu_use_fusion_emitters": False,
-}
-_unknown: set[str] = set()
-
-# For programs that are given a matrix with at least so many rows and columns. YNNPACK multiplies such
+# XLA's options for every program on a CPU. YNNPACK is many times slower than XLA's own loops at sums over
+# short axes, and the older emitters compile in half the time.
+CPU_OPTIONS: Options = {"xla_cpu_experimental_ynn_fusion_type": "", "xla_cpu_use_fusion_emitters": False}
+# For a program that is given a matrix with at least so many rows and columns. YNNPACK multiplies such
 # matrices twice as fast as XLA does, but is the slower on long and thin ones.
-MATRIX_OPTIONS: dict[str, Any] = {
-    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
-}
+MATRIX_OPTIONS: Options = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
 LARGE_MATRIX = 128
-
-# For programs on many responses. Threads already share the chunks, so XLA must not split each small loop
-# among them too. And `vectorize` needs its barriers to outlast the fusion of loops.
-BATCH_OPTIONS: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander"}
-
-# For programs whose arrays are tiny. They compile in a third of the time, and their loops take a few times
-# as long. To share so little work among threads costs more than it saves. Their barriers are kept too.
-HASTY_OPTIONS: dict[str, Any] = BATCH_OPTIONS | {
+# For a program on many responses. Threads already share the chunks, so XLA must not split each loop too.
+BATCH_OPTIONS: Options = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+# For a program that is given no more than so many numbers. Without LLVM's optimizer it compiles in a third
+# of the time, and its loops take a few times as long.
+UNOPTIMIZED_OPTIONS: Options = BATCH_OPTIONS | {
     "xla_backend_optimization_level": 0,
     "xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE",
     "xla_cpu_parallel_codegen_split_count": 1,
 }
-
-# A function is run in NumPy if its operations take no more than this work each, on average, and so about a
-# thirtieth of the time that compiling them would. With more numbers than this as input, it is not tried.
-MOST_WORK, MOST_INPUT = 30_000, 1_000_000
-# With this much, a run takes nearly as long as compiling.
-MOST_WORK_ONCE = 2_000_000
-# So many of those are kept for each function.
-MOST_INTERPRETED = 256
+FEW_NUMBERS = 20_000
+# The options that the installed XLA has turned out not to know.
+_unknown: set[str] = set()
 
 # JAX's defaults, but for float64. The engine marks a point outside the parameter space by NaN or infinity.
 _SETTINGS: tuple[tuple[Any, object], ...] = (
@@ -100,114 +86,67 @@ def own_settings(*, traced: bool = False) -> Iterator[None]:
 
 
 def droppable_jit(fn: Callable[..., Any], **options: Any) -> Any:
-    """`jax.jit`, for a function that lasts: its programs are dropped when ours crowd the process."""
-    jitted: Any = jax.jit(fn, **options)
+    """`jax.jit`, for a function that lasts: its programs are dropped when they crowd the process."""
+
+    @functools.wraps(fn)
+    def traced(*positional: Any, **named: Any) -> Any:
+        mappings.make_room()
+        return fn(*positional, **named)
+
+    jitted: Any = jax.jit(traced, **options)
     mappings.holders.append(jitted.clear_cache)
     return jitted
 
 
-def _has_large_matrix(arguments: object) -> bool:
-    shapes = map(np.shape, jax.tree.leaves(arguments))
-    return any(len(shape) == 2 and min(shape) >= LARGE_MATRIX for shape in shapes)
-
-
-class _InNumpy(NamedTuple):
-    """A traced function, and the `tree` of its results."""
-
-    function: Interpreted
-    tree: Any
-
-    @np.errstate(all="ignore")
-    def __call__(self, *arguments: Any) -> Any:
-        results = self.function(*map(np.asarray, jax.tree.leaves(arguments)))
-        return self.tree.unflatten(map(np.array, results))
-
-
 @dataclass(eq=False)
 class Program:
-    """`fn`, with its first argument static, run at once under `own_settings`.
+    """`jax.jit` of `fn`, with its first argument static, run at once under `own_settings`.
 
-    It is compiled, unless its arrays are so small that NumPy runs it in a fraction of that time, or, if it is
-    called only `once` in a fit, in less time. That depends on its shapes alone, and so the result never
-    depends on what was run before.
-
-    It returns NumPy arrays, unless they are to stay `on_device`. Such a program is always compiled. So is a
-    `batch`, which gets the `BATCH_OPTIONS`, and a `hot` one, which has a loop or is called in one.
-    A `hasty` one gets the `HASTY_OPTIONS`, and any other the `MATRIX_OPTIONS` if its arguments call for them.
+    It runs on its `device`, or else where its arguments are, and returns NumPy arrays. On a CPU it is
+    `optimized` by LLVM; by default only if its arguments are large. A `batch` works on many responses.
     """
 
     fn: Callable[..., Any]
     _: KW_ONLY
-    on_device: bool = False
+    device: Device | None = None
+    optimized: bool | None = None
     batch: bool = False
-    hot: bool = False
-    hasty: bool = False
-    once: bool = False
-    _jitted: dict[Options, Any] = field(default_factory=dict, init=False, repr=False)
-    _interpreted: dict[Hashable, _InNumpy | None] = field(default_factory=dict, init=False, repr=False)
+    _jitted: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
     def __call__(self, static: Hashable, *arguments: Any) -> Any:
-        options = self._options(arguments)
+        leaves = jax.tree.leaves(arguments)
+        resident = (device for leaf in leaves if isinstance(leaf, jax.Array) for device in leaf.devices())
+        device = self.device or next(resident, None) or placement.for_small_work()
+        options = self.options(device.platform, leaves)
         try:
-            with own_settings():
-                return self._run(self._jit(options), static, arguments)
+            with own_settings(), placement.placed(device):
+                jitted = self._jit(options)
+                if store is not None and device == placement.host():
+                    result = store.call(self.fn, options, jitted, static, *arguments)
+                else:
+                    result = jitted(static, *arguments)
+                return jax.tree.map(np.asarray, result)
         except jax.errors.JaxRuntimeError as error:
-            unknown = [name for name, _ in options if name in str(error)]
-            if not unknown:
+            if not (unknown := [name for name in options if name in str(error)]):
                 raise
             _unknown.update(unknown)
         return self(static, *arguments)
 
-    @own_settings()
-    def rehearse(self, static: Hashable, *arguments: Any) -> None:
-        """Trace it for arguments of these shapes, if NumPy may run it. Nothing is compiled or run."""
-        self._in_numpy(self._jit(self._options(arguments)), static, arguments)
-
-    def _options(self, arguments: tuple[Any, ...]) -> Options:
-        if self.hasty or self.batch:
-            own = HASTY_OPTIONS if self.hasty else BATCH_OPTIONS
+    def options(self, platform: str, leaves: list[Any]) -> Options:
+        """XLA's options for arguments with these leaves. They depend on the shapes alone."""
+        if platform != "cpu":
+            return {}
+        shapes = [getattr(leaf, "shape", ()) for leaf in leaves]
+        if self.batch:
+            own = BATCH_OPTIONS
+        elif not (sum(map(math.prod, shapes)) > FEW_NUMBERS if self.optimized is None else self.optimized):
+            own = UNOPTIMIZED_OPTIONS
         else:
-            own = MATRIX_OPTIONS if _has_large_matrix(arguments) else {}
-        return tuple(item for item in (_options | own).items() if item[0] not in _unknown)
+            own = MATRIX_OPTIONS if any(len(s) == 2 and min(s) >= LARGE_MATRIX for s in shapes) else {}
+        return {name: value for name, value in (CPU_OPTIONS | own).items() if name not in _unknown}
 
     def _jit(self, options: Options) -> Any:
-        if options not in self._jitted:
-            self._jitted[options] = droppable_jit(self.fn, static_argnums=0, compiler_options=dict(options))
-        return self._jitted[options]
-
-    def _run(self, jitted: Any, static: Hashable, arguments: tuple[Any, ...]) -> Any:
-        if (in_numpy := self._in_numpy(jitted, static, arguments)) is not None:
-            return in_numpy(*arguments)
-        if store is None:
-            result = jitted(static, *arguments)
-        else:
-            result = store.call(self.fn, jitted, static, *arguments)
-        return result if self.on_device else jax.tree.map(np.asarray, result)
-
-    def _in_numpy(self, jitted: Any, static: Hashable, arguments: tuple[Any, ...]) -> _InNumpy | None:
-        """It is None if the function is to be compiled."""
-        if self.on_device or self.batch or self.hot:
-            return None
-        leaves, tree = jax.tree.flatten(arguments)
-        if sum(map(np.size, leaves)) > MOST_INPUT:
-            return None
-        key = static, tree, *((array.shape, array.dtype) for array in map(np.asarray, leaves))
-        # Another thread may empty the table between a test and a look-up.
-        with contextlib.suppress(KeyError):
-            return self._interpreted[key]
-        if len(self._interpreted) >= MOST_INTERPRETED:
-            self._interpreted.clear()
-        found = self._interpreted[key] = self._interpret(jitted, static, arguments)
-        return found
-
-    @collector.resting()
-    def _interpret(self, jitted: Any, static: Hashable, arguments: tuple[Any, ...]) -> _InNumpy | None:
-        traced = jitted.trace(static, *arguments)
-        try:
-            function = Interpreted(traced.jaxpr)
-        except (NoRule, KeyError):
-            # The second is a parameter of a loop or a call that a later JAX has renamed.
-            return None
-        if function.work > (MOST_WORK_ONCE if self.once else MOST_WORK) * function.length:
-            return None
-        return _InNumpy(function, jax.tree.structure(traced.out_info))
+        key = tuple(options.items())
+        if key not in self._jitted:
+            self._jitted[key] = droppable_jit(self.fn, static_argnums=0, compiler_options=options)
+        return self._jitted[key]

@@ -2,47 +2,28 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from henderson.errors import InputError
-from henderson.runtime import vectorize
 from henderson.runtime.compiled import Program, own_settings
-
-Device: TypeAlias = "jax.Device"  # type: ignore[valid-type]
-Devices: TypeAlias = "Device | Sequence[Device] | str | None"
+from henderson.runtime.placement import Device, memory_bytes, placed
 
 # The most lanes, and the most numbers in all of them. A CPU is fastest while they stay in its cache.
 CPU_LANES, CPU_NUMBERS = 128, 100_000
 ACCELERATOR_LANES, ACCELERATOR_NUMBERS = 8192, 8_000_000
-# An evaluation of more numbers than this has axes long enough for a CPU, and gains nothing by `vectorize`.
-LARGEST_VECTORIZED = 320
+# With its derivatives and its temporaries, a number in a lane takes about so many bytes.
+BYTES_A_NUMBER = 4000
 
 # Nested tuples of arrays that have the responses first.
 Tree = TypeVar("Tree")
 
 _single = functools.cache(Program)
-
-
-def choose(device: Devices) -> tuple[Device, ...]:
-    """From a device, a list of them or a platform's name; by default JAX's default device, or all it has."""
-    device = jax.default_device.value if device is None else device
-    if device is None or isinstance(device, str):
-        try:
-            return tuple(jax.local_devices(backend=device))
-        except RuntimeError:
-            raise InputError(f"JAX has no {device!r} device here; it has {jax.local_devices()}.") from None
-    devices = tuple(device) if isinstance(device, Sequence) else (device,)
-    if not devices or not all(isinstance(each, jax.Device) for each in devices):
-        raise InputError(f"device is {device!r}; it must be one of jax.devices(), a list of them, or 'gpu'.")
-    return tuple(dict.fromkeys(devices))
 
 
 def power_of_two(most: float) -> int:
@@ -68,7 +49,7 @@ def _mesh(devices: tuple[Device, ...]) -> Mesh:
 def compiled(fn: Callable[..., Any], devices: tuple[Device, ...]) -> Any:
     """`fn(static, shared, batch, real)` as a program. Each device gets a share of the last two arguments."""
     if len(devices) == 1:
-        return Program(fn, batch=devices[0].platform == "cpu")
+        return Program(fn, device=devices[0], batch=True)
     mesh, whole, split = _mesh(devices), PartitionSpec(), PartitionSpec("responses")
 
     def sharded(static: Hashable, *arguments: Any) -> Any:
@@ -76,7 +57,7 @@ def compiled(fn: Callable[..., Any], devices: tuple[Device, ...]) -> Any:
         specs = (whole, split, split)
         return jax.shard_map(own, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)(*arguments)
 
-    return Program(sharded, batch=devices[0].platform == "cpu")
+    return Program(sharded, device=devices[0], batch=True)
 
 
 class Each(NamedTuple):
@@ -95,27 +76,13 @@ def mapped(static: tuple[Callable[..., Any], Any], shared: Any, batch: Any, _: A
     return jax.vmap(lambda own: fn(first, *_merge(shared, own)))(batch)
 
 
-@dataclass(frozen=True)
 class Alone:
-    """The runner of a single fit: its arguments and results have no axis of responses.
-
-    It may be for functions that a fit calls only `once`.
-    """
-
-    once: bool = False
-
-    def program(self, fn: Callable[..., Any]) -> Program:
-        """That by which it runs `fn`."""
-        return _single(fn, once=self.once)
-
-    def resident(self, shared: Tree) -> Tree:
-        """The arrays as they are: one call has no use for a copy on the device."""
-        return shared
+    """The runner of a single fit: its arguments and results have no axis of responses."""
 
     def map(self, fn: Callable[..., Any], static: Hashable, *arguments: Any, size: int) -> Any:
         """`fn(static, *arguments)`, as a program."""
         unmarked = (each.values if isinstance(each, Each) else each for each in arguments)
-        return self.program(fn)(static, *unmarked)
+        return _single(fn)(static, *unmarked)
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,39 +103,31 @@ class Runner:
         if not self.batched:
             return shared
         if id(shared) not in self._resident:
-            whole = NamedSharding(_mesh(self.devices), PartitionSpec()) if len(self.devices) > 1 else None
-            with own_settings(), self.placed():
+            several = len(self.devices) > 1
+            target = NamedSharding(_mesh(self.devices), PartitionSpec()) if several else self.devices[0]
+            with own_settings():
                 # The original is kept too, so that its id stays its own.
-                self._resident[id(shared)] = shared, jax.device_put(shared, whole)
+                self._resident[id(shared)] = shared, jax.device_put(shared, target)
         return self._resident[id(shared)][1]
 
     def lanes(self, size: int) -> int:
         """How many evaluations of `size` numbers each a device takes at once."""
         if self.devices[0].platform == "cpu":
             return power_of_two(min(CPU_LANES, CPU_NUMBERS / size))
-        return power_of_two(min(ACCELERATOR_LANES, ACCELERATOR_NUMBERS / size))
-
-    def vectorizes(self, size: int) -> bool:
-        """Whether evaluations of `size` numbers are better taken by `vectorize` than by `jax.vmap`."""
-        return self.devices[0].platform == "cpu" and size <= LARGEST_VECTORIZED and vectorize.available()
-
-    def placed(self) -> contextlib.AbstractContextManager[object]:
-        """A context in which programs run on the first device."""
-        usual = jax.default_device.value is None and self.devices[0] == jax.local_devices()[0]
-        return contextlib.nullcontext() if usual else jax.default_device(self.devices[0])
+        numbers = min(ACCELERATOR_NUMBERS, memory_bytes(self.devices[0]) / BYTES_A_NUMBER)
+        return power_of_two(min(ACCELERATOR_LANES, numbers / size))
 
     def run(self, fn: Callable[..., Any], static: Hashable, shared: Any, responses: Any, width: int) -> Any:
         """`compiled(fn)` on all `responses`, `width` to a device. `real` tells them from the padding."""
         count, shards, results = len(jax.tree.leaves(responses)[0]), len(self.devices), []
-        with self.placed():
-            for start in range(0, count, width * shards):
-                size = min(width * shards, count - start)
-                sizes = size // shards + (np.arange(shards) < size % shards)
-                real = (np.arange(width) < sizes[:, None]).ravel()
-                full = size == len(real)
-                batch = take(responses, slice(start, start + size) if full else start + np.cumsum(real) - 1)
-                result = compiled(fn, self.devices)(static, shared, batch, real)
-                results.append(take(result, slice(size) if shards == 1 else real))
+        for start in range(0, count, width * shards):
+            size = min(width * shards, count - start)
+            sizes = size // shards + (np.arange(shards) < size % shards)
+            real = (np.arange(width) < sizes[:, None]).ravel()
+            full = size == len(real)
+            batch = take(responses, slice(start, start + size) if full else start + np.cumsum(real) - 1)
+            result = compiled(fn, self.devices)(static, shared, batch, real)
+            results.append(take(result, slice(size) if shards == 1 else real))
         return join(results)
 
     def map(self, fn: Callable[..., Any], static: Hashable, *arguments: Any, size: int) -> Any:
@@ -177,7 +136,7 @@ class Runner:
         own = [each.values if isinstance(each, Each) else None for each in arguments]
         if self.batched:
             return self.run(mapped, (fn, static), shared, own, self.lanes(size))
-        with self.placed():
+        with placed(self.devices[0]):
             count = len(jax.tree.leaves(own)[0])
-            results = [Alone().program(fn)(static, *_merge(shared, take(own, i))) for i in range(count)]
+            results = [_single(fn)(static, *_merge(shared, take(own, i))) for i in range(count)]
         return jax.tree.map(lambda *parts: np.stack(parts), *results)

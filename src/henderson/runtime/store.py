@@ -26,7 +26,7 @@ import numpy as np
 from jax.experimental import serialize_executable
 from jax.stages import Compiled
 
-from henderson.runtime import mappings
+from henderson.runtime import mappings, placement
 
 _OWN_FILE = re.compile(r"[0-9a-f]{64}\.program(\.\w+)?")
 _PLAIN = str | int | float | None
@@ -92,8 +92,10 @@ def _load(content: bytes) -> Compiled:
     if b"lapack_" in content:
         _bind_lapack()
     code, given, returned = pickle.loads(content)
-    devices = jax.local_devices()[:1]
-    return serialize_executable.deserialize_and_load(code, given, returned, execution_devices=devices)
+    device = placement.host()
+    return serialize_executable.deserialize_and_load(
+        code, given, returned, backend=device.client, execution_devices=[device]
+    )
 
 
 def _run(executable: Compiled, arguments: tuple[Any, ...]) -> Any:
@@ -113,16 +115,14 @@ class Store:
         self._loaded: dict[str, Compiled] = {}
         mappings.holders.append(self._loaded.clear)
 
-    def call(self, fn: Callable[..., Any], jitted: Any, static: Any, *arguments: Any) -> Any:
-        """`jitted(static, *arguments)`, where `jitted` is `fn` under jit.
+    def call(self, fn: Callable[..., Any], options: object, jitted: Any, static: Any, *arguments: Any) -> Any:
+        """`jitted(static, *arguments)`, where `jitted` is `fn` under jit, with XLA's `options` for the CPU.
 
         A stored program that fails, on loading or on any call, is removed and compiled again.
         """
-        if jax.default_backend() != "cpu" or jax.default_device.value:
-            return jitted(static, *arguments)
         leaves, tree = jax.tree.flatten(arguments)
         try:
-            key = f"{_spell((fn, static))} {tree} {[repr(jax.typeof(leaf)) for leaf in leaves]}"
+            key = f"{_spell((fn, static))} {options} {tree} {[repr(jax.typeof(leaf)) for leaf in leaves]}"
         except _Foreign:
             return jitted(static, *arguments)
         executable = self._loaded.get(key) or self._read(self._path(key))
@@ -154,7 +154,8 @@ class Store:
             return None
         with contextlib.suppress(OSError):
             os.utime(path)
-        with mappings.counted(), contextlib.suppress(Exception):
+        mappings.make_room()
+        with contextlib.suppress(Exception):
             return _load(content)
         return None
 
@@ -167,8 +168,6 @@ class Store:
         result = _FAILED
         with contextlib.suppress(Exception):
             content = pickle.dumps(serialize_executable.serialize(executable))
-            # The copy is gone after this call, so it is not counted among our mappings.
-            mappings.check_room()
             result = _run(_load(content), arguments)
         if result is _FAILED:
             return executable(*arguments)

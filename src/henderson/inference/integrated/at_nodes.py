@@ -7,7 +7,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from henderson.runtime.devices import Each, Runner, choose
+from henderson.runtime.devices import Each, Runner
+from henderson.runtime.placement import choose
 
 Result = TypeVar("Result")
 

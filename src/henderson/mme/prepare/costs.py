@@ -11,7 +11,7 @@ from henderson.design.precision import SparseKernel
 from henderson.errors import InputError
 from henderson.mme.prepare.graph import Graph
 from henderson.mme.prepare.order import Tier
-from henderson.runtime.memory import memory_bytes
+from henderson.runtime.placement import memory_bytes
 
 MOST_CORE_COLUMNS = 12_000
 # An inverse of c columns takes this many times c³ operations, with the passes over it.

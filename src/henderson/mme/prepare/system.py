@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 
+import jax
 import numpy as np
 from scipy import sparse
 
@@ -24,8 +25,11 @@ from henderson.mme.prepare.standardize import (
     term_basis,
     weighted_rows,
 )
+from henderson.runtime import placement
+from henderson.runtime.compiled import own_settings
 from henderson.runtime.devices import join, power_of_two, take
 from henderson.runtime.linalg import ELEMENTWISE_INVERSE
+from henderson.runtime.placement import Device, Devices
 
 # Beyond this many operations for a Hessian, the average information is the faster way to the optimum.
 LARGE_WORK = 10_000_000
@@ -66,6 +70,7 @@ class System:
     ) -> None:
         self.design, self.fixed_rotation = design, fixed_rotation
         self.reweighted = reweighted
+        self._resident: dict[Device, Data] = {}
         n = len(design.y)
         weights, block = as_weighted_blocks(design.residual, n)
         unit = 1.0 if weights is None else 1 / float(np.mean(weights))
@@ -136,6 +141,22 @@ class System:
         width = 1 if self.padded else power_of_two(min(BLOCK_NUMBERS / Y.shape[1], WIDEST_BLOCK))
         blocks = (np.ascontiguousarray(pad(Y[i : i + width].T, width)) for i in range(0, len(Y), width))
         return take(join([self.reduction.respond(block) for block in blocks]), slice(len(Y)))
+
+    def data_on(self, device: Devices) -> Data:
+        """The `data` where a single fit runs: on the `device`, if the user chose one. They are sent once."""
+        if device is None and jax.default_backend() == "cpu" and jax.default_device.value is None:
+            return self.data
+        chosen = placement.for_one_fit(device, self.layout.large, self._needed_bytes)
+        if chosen not in self._resident:
+            with own_settings():
+                self._resident[chosen] = jax.device_put(self.data, chosen)
+        return self._resident[chosen]
+
+    @cached_property
+    def _needed_bytes(self) -> float:
+        if self.indexing is None:
+            return 8.0 * costs.HELD_REST * footprint(self.data)
+        return costs.needed_bytes(self.indexing.graph, len(self.data.within))
 
     @property
     def has_wide_X(self) -> bool:

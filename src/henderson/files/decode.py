@@ -3,39 +3,47 @@
 from __future__ import annotations
 
 import codecs
+import math
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from henderson.errors import InputError, warn
 
-# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
+# One code page only: a table has too few words to tell several apart.
+NARROW = ("utf_8", "cp1252")
+_UNMARKED = ("utf_16_le", "utf_16_be")
+_ANY = (*NARROW, *_UNMARKED, "utf_16", "utf_32")
 _REMEDY = "save it as UTF-8, or name its encoding, as in read_table(path, encoding='cp1250')"
+_IN_DOUBT = (
+    "the encoding cannot be told from the text: name it, as in read_table(path, encoding='utf-8'), "
+    "or 'cp1252' for a Western European file from Windows."
+)
 
 
-def decode(content: bytes, encoding: str | None) -> str:
-    """The text, with "\\n" for each line break and with accented letters in their composed form."""
-    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), encoding)
-    encoding = encoding or _unmarked_utf16(content)
-    if encoding is None and b"\0" in content:
-        raise InputError("the file is neither text nor a Parquet, .xlsx or SAS file: it holds NUL bytes.")
-    try:
-        text = content.decode(encoding or "utf-8")
-    except UnicodeDecodeError as error:
-        line = content[: error.start].decode(encoding or "utf-8", "replace").count("\n") + 1
-        if encoding:
-            raise InputError(f"line {line} is not valid {encoding}: {_REMEDY}.") from error
-        text = _code_page(content, line)
-    except (LookupError, TypeError, ValueError) as error:
-        raise InputError(f"{encoding!r} is not the name of a text encoding.") from error
+def decode(content: bytes, encoding: str | None, candidates: Sequence[str] = _ANY) -> str:
+    """The text, with "\\n" for each line break and with accented letters in their composed form.
+
+    A byte-order mark overrules `encoding`. With neither, the text is in one of the `candidates`.
+    """
+    from charset_normalizer import from_bytes
+
+    # A table is no prose, so none is too untidy to be text, and a cell like "coding: 1" declares nothing.
+    found = from_bytes(
+        content, cp_isolation=list(candidates), threshold=math.inf, preemptive_behaviour=False
+    ).best()
+    if found is not None and found.bom:
+        text = str(found)
+    elif content.startswith(codecs.BOM_UTF8):
+        raise InputError(f"line {_first_fault(content, 'utf-8')} is not valid utf-8: {_REMEDY}.")
+    elif encoding:
+        text = _as_named(content, encoding)
+    elif found is None:
+        raise _not_text(content)
+    else:
+        text = str(found)
+        _check_guess(content, text, found.encoding)
     if "\0" in text:
         raise InputError(f"the text holds NUL characters: {_REMEDY}.")
     if "\r" in text:
@@ -61,29 +69,56 @@ def reading(kind: str) -> Iterator[None]:
         raise InputError(f"the file cannot be read as {kind} ({type(error).__name__}: {error}).") from error
 
 
-def _unmarked_utf16(content: bytes) -> str | None:
-    """Digits and delimiters have a zero for one of their two bytes."""
-    head = content[:4096]
-    even, odd = head[::2].count(0), head[1::2].count(0)
-    if max(even, odd) > len(head) / 8 and min(even, odd) < max(even, odd) / 8:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return None
-
-
-def _code_page(content: bytes, line: int) -> str:
-    """As Windows-1252. A wrong code page misspells labels, but merges none and changes no number."""
-    escaped = content.decode("utf-8", "surrogateescape")
-    if re.search("[^\0-\x7f\udc80-\udcff]", escaped):
-        raise InputError(f"line {line} is not UTF-8, though other parts of the file may be: {_REMEDY}.")
+def _as_named(content: bytes, encoding: str) -> str:
     try:
-        text = content.decode("cp1252")
+        return content.decode(encoding)
     except UnicodeDecodeError as error:
         raise InputError(
-            f"the text from line {line} is neither UTF-8 nor Windows-1252: {_REMEDY}."
+            f"line {_first_fault(content, encoding)} is not valid {encoding}: {_REMEDY}."
         ) from error
+    except (LookupError, TypeError, ValueError) as error:
+        raise InputError(f"{encoding!r} is not the name of a text encoding.") from error
+
+
+def _check_guess(content: bytes, text: str, guess: str) -> None:
+    """Refuses a guess that would garble the table, and warns of one that may misspell it."""
+    if "\0" in text:
+        raise _not_text(content)
+    # Nearly any bytes are valid UTF-16, but other text then loses its line breaks, delimiters and digits.
+    # A stray NUL can leave one of them.
+    if guess in _UNMARKED and (not re.search("[\r\n]", text) or len(text.encode("ascii", "ignore")) < 2):
+        raise _not_text(content)
+    if guess != "cp1252" or text.isascii():
+        return
+    line = _first_fault(content, "utf-8")
+    if line is None:
+        raise InputError(_IN_DOUBT)
+    # A label that is written in two encodings would be split in two.
+    if not content.decode("utf-8", "ignore").isascii():
+        raise InputError(f"line {line} is not UTF-8, though other parts of the file may be: {_REMEDY}.")
+    # A wrong code page misspells labels, but merges none and changes no number.
     example = text.split("\n")[line - 1].strip()[:60]
     warn(
         f"The file is not UTF-8 and was read as Windows-1252, with {example!r} on line {line}. "
         f"If that is misspelt, {_REMEDY}."
     )
-    return text
+
+
+def _not_text(content: bytes) -> InputError:
+    if b"\0" in content:
+        return InputError(
+            "the file is neither text nor a Parquet, .xlsx or SAS file: "
+            f"it holds NUL bytes, and is not valid utf-16 that could be a table. If it is text, {_REMEDY}."
+        )
+    if _first_fault(content, "utf-8") and (line := _first_fault(content, "cp1252")):
+        return InputError(f"the text is neither UTF-8 nor, on line {line}, Windows-1252: {_REMEDY}.")
+    return InputError(_IN_DOUBT)
+
+
+def _first_fault(content: bytes, encoding: str) -> int | None:
+    """For a message: the first line that is not valid in this encoding."""
+    try:
+        content.decode(encoding)
+    except UnicodeDecodeError as error:
+        return content[: error.start].decode(encoding, "replace").count("\n") + 1
+    return None

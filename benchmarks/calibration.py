@@ -23,9 +23,9 @@ from calibration_designs import STUDIES, random_slope
 from scipy import special
 
 import henderson as hd
-from henderson.inference import wald
-from henderson.inference.methods import METHODS
+from henderson.core.methods import METHODS
 from henderson.repeated import tables
+from henderson.runtime.tails import f_quantile
 
 RATIOS, LEVEL = (0.1, 0.5, 2), 0.95
 DDF = ["integrated", "kenward-roger", "kenward-roger-adjusted-df", "prasad-rao", "satterthwaite"]
@@ -76,7 +76,7 @@ def ellipsoid(estimator, functions, method):
         return region.center[None], region.radius**2 * region.mse[None]
     span, law = estimator.law(functions, method)
     q = len(span.basis)
-    square = np.where(law.singular, np.nan, q * wald.f_quantile(LEVEL, q, law.df) / law.scale)
+    square = np.where(law.singular, np.nan, q * f_quantile(LEVEL, q, law.df) / law.scale)
     return estimator.value(functions), square[:, None, None] * (span.mixing @ law.mse @ span.mixing.T)
 
 

@@ -10,8 +10,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import henderson as hd
+from henderson.core import df, methods
 from henderson.estimation import uncertainty
-from henderson.inference import df, estimator, methods, questions
+from henderson.inference import estimator, questions
 from henderson.mme import mse
 from henderson.verification.quantities import QUANTITIES
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from henderson.closed_form import laws
 from henderson.closed_form.validation import UndefinedError
-from henderson.inference import df
+from henderson.core import df
 
 
 @pytest.mark.parametrize("off", [0, 1e-7])

@@ -12,9 +12,9 @@ import pytest
 
 import henderson as hd
 from henderson.cov.linear import CompoundSymmetry
-from henderson.estimation.feasible import natural
 from henderson.mme.layout import Layout
 from henderson.runtime import compiled, store
+from henderson.search.feasible import natural
 
 
 class Counted:
@@ -87,7 +87,7 @@ def test_a_program_that_fails_on_its_call_is_removed_and_compiled_again(monkeypa
 BESIDE_JAX = """
 import jax, numpy as np, henderson as hd
 from henderson.cov.linear import CompoundSymmetry
-from henderson.estimation.feasible import natural
+from henderson.search.feasible import natural
 from henderson.mme.layout import Layout
 from henderson.runtime.compiled import Program
 

@@ -8,9 +8,9 @@ from scipy.linalg import block_diag
 from scipy.spatial.distance import cdist
 
 import henderson as hd
-from henderson.estimation.space import Space
 from henderson.formula.build import from_formula
 from henderson.mme import System
+from henderson.search.space import Space
 
 
 def test_predictions_are_those_of_the_straight_variogram():

@@ -8,7 +8,7 @@ from designs import case, close
 
 import henderson as hd
 from henderson.analysis.estimated_covariances import as_correlations
-from henderson.inference.methods import METHODS
+from henderson.core.methods import METHODS
 
 
 @pytest.mark.parametrize("name", ["sleep", "teeth"])

@@ -1,9 +1,9 @@
 """What is compiled, and how often."""
 
 import contextlib
+import gc
 import subprocess
 import sys
-import threading
 import weakref
 
 import jax
@@ -13,12 +13,8 @@ from designs import close, frame
 
 import henderson as hd
 from henderson.api.result import fitted_of
-from henderson.inference.questions import answer
-from henderson.runtime import collector
-from henderson.runtime.compiled import Program, own_settings
+from henderson.runtime.compiled import own_settings
 from henderson.runtime.contract import contract
-from henderson.runtime.devices import Alone
-from henderson.runtime.meanwhile import while_compiling
 
 
 @contextlib.contextmanager
@@ -40,7 +36,6 @@ def traces():
 def cold():
     """No search or table is known, whatever earlier tests have fitted."""
     jax.clear_caches()
-    Alone().program(answer)._interpreted.clear()
 
 
 def analyse(seed, n, groups):
@@ -55,34 +50,6 @@ def test_a_second_fit_of_the_same_shape_traces_nothing(cold):
         analyse(1, 150, 31)
     assert "search_from" in first
     assert second == []
-
-
-def test_the_tables_of_a_tiny_model_are_traced_while_its_search_compiles(cold):
-    formula = "y ~ x + w + I(x**2) + I(x**3) + I(w**2) + I(w**3) + I(x * w) + (1 | g)"
-    data = frame(0, 90, g=12)
-    with traces() as in_the_fit:
-        fit = hd.fit(formula, data)
-    with traces() as in_the_tables:
-        fit.coefficients()
-        fit.random_effects()
-    assert in_the_fit.count("answer") == 2
-    assert in_the_tables == []
-
-
-def test_a_task_runs_once_beside_the_compiler_and_only_then():
-    threads, double = [], Program(lambda _, x: 2 * x, hot=True)
-
-    def task():
-        threads.append(threading.current_thread())
-        raise RuntimeError
-
-    for _ in range(2):
-        with while_compiling(task):
-            assert (double(None, np.ones(())), double(None, np.ones(1))) == (2, 2)
-    double(None, np.ones(2))
-    assert len(threads) == 1
-    assert threads[0] is not threading.current_thread()
-    assert not threads[0].is_alive()
 
 
 @pytest.mark.parametrize("spec", ["ijl,jkl->ikl", "jil,jkl->ikl"])
@@ -127,10 +94,13 @@ def test_a_fit_frees_its_arrays_without_the_garbage_collector(method):
     # JAX's tracing leaves cycles of its own.
     hd.fit(formula, data, method=method).variance_components()
     hd.fit(formula, data).coefficients()
-    with collector.resting():
+    gc.disable()
+    try:
         fit = hd.fit(formula, data, method=method)
         fit.coefficients()
         assert (fit.minqe is None) == (method == "reml")
         system = weakref.ref(fitted_of(fit, "this test").system)
         del fit
         assert system() is None
+    finally:
+        gc.enable()

@@ -11,7 +11,6 @@ import pytest
 import henderson as hd
 from henderson.runtime import mappings
 from henderson.runtime.compiled import Program
-from henderson.runtime.linalg import sum_by
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux limits the mappings")
 
@@ -21,7 +20,7 @@ def leave(monkeypatch):
     """Leaves so many mappings free, as if others had taken the rest. Other tests' programs are left alone."""
     jnp.zeros(1).block_until_ready()
     gc.collect()
-    monkeypatch.setattr(mappings, "_account", mappings._Account())
+    monkeypatch.setattr(mappings, "CROWDED", 100)
     monkeypatch.setattr(mappings, "holders", [])
     monkeypatch.setattr(mappings, "RESERVE", 20)
     monkeypatch.setattr(jax, "clear_caches", lambda: pytest.fail("The user's caches were cleared."))
@@ -51,7 +50,7 @@ def test_what_others_have_mapped_drops_nothing(leave):
     leave(1000)
     for factor in (1, 2, 1, 2):
         assert ours(factor, np.ones(2))[1] == 2 * factor
-        mappings._relieve()
+        mappings.make_room()
     assert traces == [1, 2]
 
 
@@ -61,9 +60,8 @@ def test_our_programs_go_before_they_use_up_the_mappings_and_those_of_the_user_s
     ours = Program(scaled)
     theirs = jax.jit(theirs, static_argnums=0)
     theirs(1, np.ones(2))
-    assert mappings._account.taken == 0
     ours(0, np.ones(2))
-    leave(20 + 10 * mappings._account.taken)
+    leave(150)
     for factor in [*range(1, 30), 0]:
         assert ours(factor, np.ones(2))[1] == 2 * factor
         assert mappings._free() > 0
@@ -72,22 +70,13 @@ def test_our_programs_go_before_they_use_up_the_mappings_and_those_of_the_user_s
     assert their_traces == [1]
 
 
-def test_all_caches_go_only_if_our_own_operations_outside_jit_have_filled_them(leave, monkeypatch):
-    cleared = []
+def test_nothing_is_compiled_where_all_caches_are_gone_and_others_have_left_no_room(leave, monkeypatch):
+    cleared, ours = [], Program(counting()[0])
     monkeypatch.setattr(jax, "clear_caches", lambda: cleared.append(True))
-    for groups in range(101, 106):
-        sum_by(jnp.ones(1), np.zeros(1, int), groups)
-    assert not cleared
-    leave(mappings._account.taken // 2)
-    mappings._relieve()
-    assert cleared == [True]
-
-
-def test_nothing_is_compiled_where_others_have_left_no_room(leave):
-    ours = Program(counting()[0])
     leave(5)
     with pytest.raises(hd.HendersonError, match="memory mappings"):
         ours(3, np.ones(2))
+    assert cleared == [True]
     assert jax.jit(lambda x: x + 1)(1) == 2
     leave(1000)
     assert ours(3, np.ones(2))[1] == 6

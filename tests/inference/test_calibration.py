@@ -10,7 +10,7 @@ from oracle import Dense
 from scipy import stats
 
 import henderson as hd
-from henderson.inference import df
+from henderson.core import df
 
 DRAWS, ADJUSTED = 10_000, "kenward-roger-adjusted-df"
 Z = np.repeat(np.eye(10), [2, 2, 3, 3, 4, 4, 5, 5, 6, 6], axis=0)

@@ -11,7 +11,7 @@ from oracle import Dense
 from scipy import sparse, stats
 
 import henderson as hd
-from henderson.inference import df
+from henderson.core import df
 
 FORMULA = "y ~ x + (1 | g)"
 

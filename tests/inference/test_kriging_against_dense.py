@@ -13,10 +13,10 @@ from designs import apart, close, frame, relationship, same, us
 from oracle import Dense
 
 import henderson as hd
+from henderson.core.methods import METHODS
 from henderson.estimation.estimates import Estimates
 from henderson.inference import predict
 from henderson.inference.estimator import Estimator
-from henderson.inference.methods import METHODS
 from henderson.mme import System
 from henderson.runtime.devices import Alone, take
 

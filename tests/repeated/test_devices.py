@@ -15,11 +15,11 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import henderson as hd
-from henderson.estimation.lanes import drain
-from henderson.inference.methods import METHODS
-from henderson.inference.questions import Question, answer
-from henderson.mme import mse
+from henderson.core.at_theta import Question
+from henderson.core.methods import METHODS
+from henderson.inference.questions import answer
 from henderson.runtime.devices import mapped
+from henderson.search.lanes import drain
 
 ON_THREE_DEVICES = """
 import sys
@@ -27,15 +27,15 @@ import jax, numpy as np, pandas as pd
 import henderson as hd
 from henderson.runtime import devices
 
-def watch(fn, program=devices.Program, **options):
-    compiled = program(fn, on_device=True, **options)
-    def run(*arguments):
-        result = compiled(*arguments)
-        used.append(sorted(shard.device.id for shard in jax.tree.leaves(result)[0].addressable_shards))
-        return jax.tree.map(np.asarray, result)
-    return run
+class Watched(devices.Program):
+    def _jit(self, options):
+        def run(*arguments, jitted=super()._jit(options)):
+            result = jitted(*arguments)
+            used.append(sorted(shard.device.id for shard in jax.tree.leaves(result)[0].addressable_shards))
+            return result
+        return run
 
-devices.Program, used = watch, []
+devices.Program, used = Watched, []
 data, Y = pd.read_pickle(sys.argv[1])
 model = hd.Model.from_formula("y ~ arm + x + (1 | g)", data)
 many = model.fit_many(Y, chunk=38)
@@ -77,12 +77,12 @@ def test_programs_lower_for_cuda_without_a_host_call(data, Y, formula, residual,
     space = problem.reweighted_space if weighted else problem.batch_space
     system, k, real = space.system, space.system.layout.count, np.ones(40, bool)
     responses = problem.reweighting.reduce(Y.T, 1 + Y.T**2, None)[0] if weighted else system.respond(Y.T)
-    question = Question.of(system.layout, mse.fixed, METHODS["kenward-roger"])
+    question = Question.of(system.layout, "fixed_mse", METHODS["kenward-roger"])
     thetas = [None, responses, np.ones((40, k)), np.ones((40, k, k)), None]
     programs = [
         (
             drain,
-            (replace(space.plan, effects=False), 11, False),
+            (replace(space.plan, effects=False), 11),
             (system.data, space.search),
             (responses, np.ones((40, *space.unit_starts.shape))),
         ),

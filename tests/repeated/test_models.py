@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from oracle import Dense
 
 import henderson as hd
+from henderson.core.methods import METHODS
 from henderson.estimation.batch import has_one_optimum
-from henderson.inference.methods import METHODS
 from henderson.mme.prepare import system
 
 

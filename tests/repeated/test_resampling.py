@@ -9,7 +9,7 @@ from scipy import stats
 import henderson as hd
 from henderson.analysis.simulate import Simulator
 from henderson.api.model import systems_of
-from henderson.estimation import space
+from henderson.search import space
 
 
 def cases(data):

@@ -15,8 +15,9 @@ from scipy import sparse
 
 import henderson as hd
 from henderson.api.model import systems_of
-from henderson.estimation.estimates import Estimates, Status
+from henderson.estimation.estimates import Estimates
 from henderson.report.archive import fitting
+from henderson.search.status import Status
 
 INTERCEPTS = "y ~ x + (1 | g)"
 LAGS = abs(np.arange(4)[:, None] - np.arange(4))
@@ -98,7 +99,7 @@ def test_a_rotated_fit_keeps_the_digits_that_theta_has_lost(data, path):
 
 
 def test_what_was_in_doubt_stays_so_without_a_new_warning(data, path, monkeypatch):
-    monkeypatch.setattr("henderson.estimation.space.MOST_STEPS", 2)
+    monkeypatch.setattr("henderson.search.space.MOST_STEPS", 2)
     with warnings.catch_warnings(action="ignore"):
         stopped = hd.fit("y ~ x + I(2 * x) + (1 | g)", data.replace({"g": {"s1": "S0"}}))
         negative = hd.fit("flat ~ x + (1 | g)", data, method="minqe-ui")

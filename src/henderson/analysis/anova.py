@@ -14,13 +14,13 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from henderson.core.methods import Method
 from henderson.design import Design
 from henderson.errors import InputError, listing, warn
 from henderson.formula.coding import Coding, formula_coding
 from henderson.formula.rows import combine
 from henderson.inference.estimator import Estimator
 from henderson.inference.functions import Functions
-from henderson.inference.methods import Method
 from henderson.mme import ALIASED, fixed_basis
 
 # The share of a column's sum of squares that may lie outside X by rounding alone.

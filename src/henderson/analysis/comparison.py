@@ -11,10 +11,10 @@ from scipy import special
 
 from henderson.analysis.nesting import covariance_within
 from henderson.checks import one_of
+from henderson.core.methods import METHODS
 from henderson.errors import ConvergenceWarning, InputError, warn
 from henderson.inference.fitted import Fitted
 from henderson.inference.functions import Functions
-from henderson.inference.methods import METHODS
 from henderson.inference.wald import Test
 
 # A column of unit length lies in a span if it is this near to it.

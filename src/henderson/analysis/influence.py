@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from henderson.core.methods import MSE_KINDS
 from henderson.design import Design
 from henderson.design.alignment import rows_used
 from henderson.errors import InputError, suggestion, warn
@@ -18,7 +19,6 @@ from henderson.formula.syntax import Atom
 from henderson.formula.table import Table
 from henderson.inference.fitted import Fitted
 from henderson.inference.functions import Functions, coefficients_of
-from henderson.inference.methods import MSE_KINDS
 
 COOK = "cooks_distance"
 

@@ -17,6 +17,7 @@ from henderson.analysis.largest_t import LargestT
 from henderson.analysis.logarithm import Logarithm
 from henderson.analysis.margins import Margins, margins
 from henderson.checks import one_of
+from henderson.core.methods import Method
 from henderson.design import Design, limits
 from henderson.errors import InputError, NotEstimableError, listing, warn
 from henderson.formula.coding import formula_coding
@@ -25,7 +26,6 @@ from henderson.inference.differences import Differences
 from henderson.inference.estimator import Estimator
 from henderson.inference.fitted import Fitted
 from henderson.inference.functions import Functions
-from henderson.inference.methods import Method
 from henderson.inference.wald import COLUMNS
 from henderson.mme import FixedBasis
 

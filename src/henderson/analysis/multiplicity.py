@@ -10,7 +10,7 @@ from scipy import sparse
 from henderson.analysis import dunnett, studentized_range
 from henderson.analysis.largest_t import LargestT
 from henderson.checks import one_of
-from henderson.inference.wald import t_critical, t_tails
+from henderson.runtime.tails import t_critical, t_tails
 
 # These refer each |t| to the law of the largest. "dunnett" and "mvt" are two names for one.
 SINGLE_STEP = ("tukey", "dunnett", "mvt")

@@ -16,9 +16,9 @@ from henderson.design import Design
 from henderson.errors import ConvergenceWarning, InputError, NotEstimableError, suggestion, warn
 from henderson.estimation import options
 from henderson.estimation.likelihood import Likelihood
-from henderson.estimation.space import Space
 from henderson.inference.fitted import Fitted
 from henderson.mme import System
+from henderson.search.space import Space
 
 # The rise of ζ that a step aims at, and the gain in log-likelihood that is more than a search's own error.
 STRIDE, GAIN = 0.3, 1e-4
@@ -76,7 +76,7 @@ class Curve:
         self.center = float(target.theta[target.number])
         self.points = {self.center: (self.top, target.theta)}
         unmixed = options.unmixed_terms(target.design, {}, {**self.problem.fixed, target.number: 0})
-        self.system = System(target.design, axes=dict.fromkeys(unmixed))
+        self.system = System(target.design, axes=dict.fromkeys(unmixed), solver=self.problem.systems.solver)
 
     def _refit(self, value: float) -> tuple[float, np.ndarray]:
         """From the nearest refit; and from the usual starts, since the best optimum may change on the way."""
@@ -87,7 +87,9 @@ class Curve:
             if ends and self.system.layout.large:
                 break
             # With the new value in it, a start may be outside the parameter space, and then fails.
-            outcome = Likelihood(Space(self.system, self.problem.reml, start, fixed)).maximize()
+            outcome = Likelihood(
+                Space(self.system, self.problem.reml, start, fixed, self.problem.device)
+            ).maximize()
             if outcome.converged:
                 ends.append((float(outcome.loglik), self.system.to_theta @ outcome.theta))
         if not ends:

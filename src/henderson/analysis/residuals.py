@@ -9,11 +9,11 @@ import pandas as pd
 from scipy import linalg, sparse
 
 from henderson.checks import one_of
+from henderson.core.methods import MSE_KINDS
 from henderson.design import chosen_terms
 from henderson.errors import NotEstimableError
 from henderson.inference.fitted import Fitted
 from henderson.inference.functions import Functions
-from henderson.inference.methods import MSE_KINDS
 from henderson.inference.predict import own_rows
 from henderson.inference.row_covariance import RowCovariance, cholesky
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Generic, TypeVar
+from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -13,22 +13,33 @@ from henderson.analysis.comparison import check_comparable
 from henderson.analysis.resampling import BootstrapTest, Statistic
 from henderson.analysis.simulate import Simulator
 from henderson.api.fits import Fits
-from henderson.api.result import OneResult, Portable, fitted_of
+from henderson.api.pickling import pickled
+from henderson.api.result import fitted_of, shallow_copy
 from henderson.checks import check_level, positive_count
+from henderson.core.methods import METHODS
 from henderson.errors import InputError, NotEstimableError
 from henderson.estimation import diagnoses
-from henderson.estimation.estimates import Status
 from henderson.inference.fitted import Fitted
 from henderson.inference.functions import Functions, FunctionsLike, parse
-from henderson.inference.methods import METHODS
 from henderson.repeated import tables
 from henderson.repeated.job import Job
 from henderson.repeated.responses import Columnwise, Responses
 from henderson.repeated.run import Run
 from henderson.report.archive.subjects import Draws
 from henderson.runtime.concrete import needs_values
+from henderson.runtime.public import Pickled
+from henderson.search.status import Status
 
-FitType = TypeVar("FitType", bound=OneResult)
+
+class OneFit(Protocol):
+    """What is needed of `Fit`, which makes the bootstrap and so cannot be imported here."""
+
+    @property
+    def model(self) -> object:
+        """The model that was fitted."""
+
+
+FitType = TypeVar("FitType", bound=OneFit)
 # Relative to its largest value: a draw that is made again differs by the rounding of a matrix's root alone.
 SAME_DRAW = 1e-7
 
@@ -56,7 +67,7 @@ def _refit(fitted: Fitted, responses: Responses, noun: str, chunk: int | None, p
     return run
 
 
-class Bootstrap(Portable, Generic[FitType]):
+class Bootstrap(Generic[FitType]):
     """The result of `Fit.bootstrap`.
 
     Attributes:
@@ -76,7 +87,7 @@ class Bootstrap(Portable, Generic[FitType]):
     def __init__(
         self, fit: FitType, seed: int, run: Run, chunk: int | None = None, progress: bool | None = None
     ) -> None:
-        self._fitted, self._run = fitted_of(fit, "The bootstrap"), run
+        self._drawn_from, self._run = fitted_of(fit, "The bootstrap"), run
         self._chunk, self._progress = chunk, progress
         self.fit, self.seed, self.fits = fit, seed, Fits(fit.model, run)
         self.draws = len(self.fits)
@@ -85,12 +96,14 @@ class Bootstrap(Portable, Generic[FitType]):
     def __repr__(self) -> str:
         return f"<Bootstrap of {self.draws:,} draws, of which {self.failed:,} failed>"
 
-    def _subject(self) -> Draws:
-        return Draws(self._fitted, self.seed, self._run)
+    __copy__ = __deepcopy__ = shallow_copy
+
+    def __reduce__(self) -> Pickled:
+        return pickled(Draws(self._drawn_from, self.seed, self._run))
 
     def _true_values(self, functions: Functions) -> np.ndarray:
         """Those behind each draw, (draws, q). The u are drawn again, also where Y comes from a pickle."""
-        simulator, first = _simulator(self._fitted, self.seed), slice(0, 1)
+        simulator, first = _simulator(self._drawn_from, self.seed), slice(0, 1)
         stored = self._run.read(first).y.T
         gap = np.abs(simulator.responses(first) - stored).max()
         if functions.L is not None and gap > SAME_DRAW * np.abs(stored).max():
@@ -122,12 +135,16 @@ class Bootstrap(Portable, Generic[FitType]):
             A row for each value: estimate, se, lower and upper.
         """
         check_level(level)
-        design, estimates, converged = self._fitted.design, self._fitted.estimates, self.fits.converged
+        design, estimates, converged = (
+            self._drawn_from.design,
+            self._drawn_from.estimates,
+            self.fits.converged,
+        )
         theta = np.vstack([estimates.theta, self.theta[converged]])
         b = np.vstack([estimates.b, self.b[converged]])
         if fn is not None:
             return resampling.percentile_table(*resampling.evaluate(fn, theta, b), level)
-        b[:, self._fitted.system.fixed.aliased] = np.nan
+        b[:, self._drawn_from.system.fixed.aliased] = np.nan
         return resampling.percentile_table(
             np.hstack([theta, b]), [*design.parameter_names, *design.fixed_names], level
         )
@@ -148,7 +165,7 @@ class Bootstrap(Portable, Generic[FitType]):
             A row for each function: estimate, se, t, p, lower and upper. `se` is the root of the Prasad–Rao
             MSE with the expected information, which is positive at a zero variance.
         """
-        fitted, method = self._fitted.with_expected_information(), METHODS["prasad-rao"]
+        fitted, method = self._drawn_from.with_expected_information(), METHODS["prasad-rao"]
         parsed = parse(fitted.system, functions)
         table = fitted.estimator.table(parsed, method, level)
         drawn = tables.table(self._run, parsed, method, level)
@@ -159,7 +176,7 @@ class Bootstrap(Portable, Generic[FitType]):
         )
         return pd.DataFrame(columns, index=parsed.names)
 
-    def test(self, larger: OneResult) -> BootstrapTest:
+    def test(self, larger: OneFit) -> BootstrapTest:
         """The likelihood-ratio test of this fit against a larger one.
 
         Args:
@@ -168,12 +185,10 @@ class Bootstrap(Portable, Generic[FitType]):
         Returns:
             The test, with its `statistic` and `p`.
         """
-        if not isinstance(larger, OneResult):
-            raise InputError(f"test needs the fit of a larger model, not {type(larger).__name__}.")
-        large = fitted_of(larger, "test")
-        check_comparable(self._fitted, large)
+        large = fitted_of(larger, "The test against a larger model")
+        check_comparable(self._drawn_from, large)
         _check(large)
-        statistic = resampling.observed_statistic(self._fitted.loglik, large.loglik)
+        statistic = resampling.observed_statistic(self._drawn_from.loglik, large.loglik)
         run = _refit(large, self._run.responses, "draws under the larger model", self._chunk, self._progress)
         refits = Fits(larger.model, run)
         return resampling.ratio_test(statistic, self.fits.loglik, refits.loglik)

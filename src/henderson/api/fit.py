@@ -3,41 +3,52 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Sequence
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Generic, Self, cast
 
 import numpy as np
 import pandas as pd
 from jax import Array
 from numpy.typing import ArrayLike
 
-from henderson.analysis import derived
+from henderson.analysis import anova, derived, estimated_covariances, influence, means, residuals, shares
+from henderson.analysis.contrast_weights import Kind
+from henderson.analysis.means import Request
+from henderson.analysis.means_query import MeansQuery
 from henderson.analysis.profile import Profile, profile
 from henderson.analysis.simulate import Simulator
-from henderson.api.fit_comparisons import Comparisons
-from henderson.api.fit_diagnostics import Diagnostics
-from henderson.api.fit_predictions import Predictions
+from henderson.api import update
 from henderson.api.minqe_result import Minqe
-from henderson.api.result import ModelType, frozen
+from henderson.api.pickling import pickled, save
+from henderson.api.result import Frame, ModelType, frozen, refuse_change, shallow_copy
 from henderson.checks import check_level, one_of
+from henderson.core.methods import MSE_KINDS
 from henderson.estimation import diagnoses
 from henderson.estimation.likelihood import Likelihood
 from henderson.estimation.minqe import MinqeEquations
+from henderson.estimation.problem import Problem
+from henderson.inference import predict
 from henderson.inference.effects import effects_of
+from henderson.inference.fitted import Fitted
 from henderson.inference.functions import Functions, FunctionsLike, parse
-from henderson.inference.methods import MSE_KINDS
 from henderson.inference.region import Region
 from henderson.inference.reliability import reliabilities
 from henderson.inference.wald import Test
+from henderson.repeated.job import Job
+from henderson.repeated.responses import Columnwise, Responses
+from henderson.repeated.run import Run
 from henderson.report.summary import summary
 from henderson.runtime.concrete import needs_values
+from henderson.runtime.public import Pickled
 
 if TYPE_CHECKING:
     from henderson.api.bootstrap import Bootstrap
 
 
-class Fit(Comparisons[ModelType], Predictions[ModelType], Diagnostics[ModelType]):
+class Fit(Generic[ModelType]):
     """The result of `hd.fit` or `Model.fit`. It cannot be changed.
 
     A *table* has the columns estimate, se, df, t, p, lower and upper. For a function that involves random
@@ -55,6 +66,11 @@ class Fit(Comparisons[ModelType], Predictions[ModelType], Diagnostics[ModelType]
     `functions` are linear functions of b, or of b and u: a name, {name: coefficient}, a list or a labelled
     dict of those, or a matrix with one function a row and p or p + r columns.
 
+    `means` averages the model over a grid of the other factors, and `trends` gives the slopes of those means.
+    `pairwise` and `contrasts` combine either, and adjust for the family. All are such functions too.
+
+    What has a value for each row is indexed by the rows used.
+
     Example:
         >>> fit = hd.fit("Reaction ~ Days + (Days | Subject)", sleep)
         >>> fit.coefficients()[["estimate", "se", "df"]].round(2)
@@ -62,6 +78,19 @@ class Fit(Comparisons[ModelType], Predictions[ModelType], Diagnostics[ModelType]
         Intercept    251.41  6.82  17.0
         Days          10.47  1.55  17.0
     """
+
+    _model: ModelType
+    _problem: Problem
+    _fitted: Fitted
+
+    def __init__(self, model: ModelType, fitted: Fitted) -> None:
+        vars(self).update(_model=model, _problem=fitted.problem, _fitted=fitted)
+
+    __setattr__ = refuse_change
+    __copy__ = __deepcopy__ = shallow_copy
+
+    def __reduce__(self) -> Pickled:
+        return pickled(self._fitted)
 
     def __repr__(self) -> str:
         return f"<Fit of {self._problem.design.title} by {self.method.upper()}: loglik {self.loglik:.4f}>"
@@ -71,6 +100,26 @@ class Fit(Comparisons[ModelType], Predictions[ModelType], Diagnostics[ModelType]
 
     def _parse(self, functions: FunctionsLike) -> Functions:
         return parse(self._fitted.system, functions)
+
+    @property
+    def model(self) -> ModelType:
+        """The model that was fitted."""
+        return self._model
+
+    @property
+    def method(self) -> str:
+        """The estimator of θ, such as "reml"."""
+        return self._problem.method
+
+    @property
+    def information(self) -> str:
+        """The information that gives the covariance of θ̂: "expected" or "observed"."""
+        return self._problem.information
+
+    @property
+    def formula(self) -> str | None:
+        """The formula as it was written; None for a model of matrices."""
+        return self._problem.design.formula
 
     @property
     def theta(self) -> np.ndarray:
@@ -282,6 +331,417 @@ class Fit(Comparisons[ModelType], Predictions[ModelType], Diagnostics[ModelType]
         }
         return pd.DataFrame(columns, index=list(self._problem.design.parameter_names))
 
+    @needs_values
+    def predict(
+        self,
+        data: Frame | None = None,
+        ddf: str | None = None,
+        level: float = 0.95,
+        *,
+        random: bool | Sequence[str] = True,
+        interval: str = "mean",
+        new_levels: bool = False,
+        conditional: bool = False,
+    ) -> pd.DataFrame:
+        """Predict x'b + z'u, with any offset, for each row.
+
+        A spatial or serial term is kriged at places and times where the fit has no effect.
+
+        Args:
+            data: The rows, in any form that `hd.fit` takes; by default those of the fit.
+            ddf: The small-sample method; see the class.
+            level: The level of the intervals.
+            random: All random terms, none, or those named.
+            interval: "mean", or "observation" to add the variance of a new error. That is independent of
+                the fitted errors unless `conditional`.
+            new_levels: Whether a level that the fit has not seen is allowed. It gets u = 0 and its prior
+                variance.
+            conditional: Whether to predict the row's error too, from the fitted errors that `residual=`
+                correlates it with: those of the subject's other visits, or of the neighbouring plots. The
+                "mean" then leaves out only a nugget and a known variance.
+
+        Returns:
+            The table of the predictions, indexed as `data` is. A row with a missing value gets NaN.
+
+        Example:
+            >>> fit.predict({"Days": [10], "Subject": [308]})[["estimate", "se"]].round(1)
+               estimate    se
+            0     450.3  16.5
+        """
+        observation = one_of("interval", interval, ("mean", "observation")) == "observation"
+        forecast = predict.Forecast(random, observation, new_levels, conditional)
+        estimator, method = self._fitted.estimator, self._fitted.method(ddf)
+        return predict.predict(estimator, data, forecast, method, level)
+
+    def anova(self, type: int = 3, ddf: str | None = None) -> pd.DataFrame:
+        """The F test of each fixed term, the same under any contrasts.
+
+        Args:
+            type: 1 tests a term after those before it, 2 after all that do not contain it, and 3 after all
+                others, with equal weights on the cells.
+            ddf: The small-sample method; see the class.
+
+        Returns:
+            A row for each term but the intercept: F, num_df, den_df and p.
+
+        Example:
+            >>> fit.anova()[["F", "num_df", "den_df"]].round(2)
+                      F  num_df  den_df
+            Days  45.85       1    17.0
+        """
+        return anova.anova(self._fitted.estimator, type, self._fitted.method(ddf))
+
+    @needs_values
+    def means(
+        self,
+        factor: str | Sequence[str],
+        by: str | Sequence[str] | None = None,
+        ddf: str | None = None,
+        level: float = 0.95,
+        *,
+        at: Mapping[str, object] | None = None,
+        weights: str = "equal",
+        scale: str = "model",
+        random: bool | Sequence[str] | None = None,
+    ) -> pd.DataFrame:
+        """The estimated marginal means: averaged over the other factors, with covariates at their means.
+
+        Args:
+            factor: The factor whose levels get a mean, or several for their combinations. A random factor
+                gets predicted means.
+            by: Factors within whose levels that is done.
+            ddf: The small-sample method; see the class.
+            level: The level of the intervals.
+            at: Values for covariates, or the levels to keep of a factor, by name.
+            weights: "equal" on the levels of the other factors, or "proportional" to their rows in the data.
+            scale: "model", or "response" for the geometric means of a response such as log(y).
+            random: The random terms that enter: their names, True or False. By default, those that involve
+                a random factor which is named here, and are grouped by named or fixed factors alone.
+
+        Returns:
+            The table of the means. One that is not estimable is NaN, with a warning.
+
+        Example:
+            >>> fit.means("Days", at={"Days": [0, 9]})["estimate"].round(1).tolist()
+            [251.4, 345.6]
+            >>> fit.means("Subject")["estimate"].nlargest(2).round(1).to_dict()
+            {337: 372.2, 308: 342.2}
+        """
+        request = Request(factor, by, at, weights, random)
+        return self._answer(MeansQuery.means(self._problem.design, request, scale), ddf, level)
+
+    @needs_values
+    def trends(
+        self,
+        covariate: str,
+        by: str | Sequence[str] | None = None,
+        ddf: str | None = None,
+        level: float = 0.95,
+        *,
+        at: Mapping[str, object] | None = None,
+        weights: str = "equal",
+        random: bool | Sequence[str] | None = None,
+    ) -> pd.DataFrame:
+        """The slopes of the `means` in a covariate. `pairwise` and `contrasts` compare them, with `trend`.
+
+        Args:
+            covariate: A numeric column. A curve's slope is taken at its mean, or at its values in `at`.
+            by: Factors whose levels each get a slope. The covariate can be one of them.
+            ddf: The small-sample method; see the class.
+            level: The level of the intervals.
+            at: As in `means`.
+            weights: As in `means`.
+            random: As in `means`.
+
+        Returns:
+            The table of the slopes.
+
+        Example:
+            >>> fit.trends("Days", by="Subject")["estimate"].head(2).round(1).to_dict()
+            {308: 19.7, 309: 1.8}
+        """
+        return self._answer(MeansQuery.slopes(Request(by, None, at, weights, random, covariate)), ddf, level)
+
+    @needs_values
+    def pairwise(
+        self,
+        factor: str | Sequence[str],
+        by: str | Sequence[str] | None = None,
+        ddf: str | None = None,
+        level: float = 0.95,
+        *,
+        at: Mapping[str, object] | None = None,
+        adjust: str | None = "tukey",
+        family: str = "by",
+        weights: str = "equal",
+        scale: str = "model",
+        random: bool | Sequence[str] | None = None,
+        trend: str | None = None,
+    ) -> pd.DataFrame:
+        """The differences between the `means`, each less each later one.
+
+        Args:
+            factor: As in `means`.
+            by: As in `means`.
+            ddf: The small-sample method; see the class.
+            level: The level of the intervals.
+            at: As in `means`.
+            adjust: "tukey", or another of those in `contrasts`. Across the levels of `by` the studentized
+                range does not hold, and "tukey" is "mvt".
+            family: As in `contrasts`.
+            weights: As in `means`.
+            scale: As in `contrasts`.
+            random: As in `means`.
+            trend: As in `contrasts`.
+
+        Returns:
+            The table of the differences. Its se is the standard error of a difference.
+        """
+        request = Request(factor, by, at, weights, random, trend)
+        query = MeansQuery.contrasts(self._problem.design, request, "pairwise", None, adjust, family, scale)
+        return self._answer(query, ddf, level)
+
+    @needs_values
+    def contrasts(
+        self,
+        factor: str | Sequence[str],
+        kind: Kind | Sequence[Kind],
+        by: str | Sequence[str] | None = None,
+        ddf: str | None = None,
+        level: float = 0.95,
+        *,
+        at: Mapping[str, object] | None = None,
+        control: object = None,
+        adjust: str | None = "auto",
+        family: str = "by",
+        weights: str = "equal",
+        scale: str = "model",
+        random: bool | Sequence[str] | None = None,
+        trend: str | None = None,
+    ) -> pd.DataFrame:
+        """Contrasts of the `means`.
+
+        Args:
+            factor: As in `means`.
+            kind: "control", "poly", "consecutive" or "pairwise". Or your own weights: a vector in the order
+                of the means, {level: weight}, or several as the rows of a matrix or as {label: weights}.
+                A list with a kind for each factor gives their products, such as differences of differences.
+            by: As in `means`.
+            ddf: The small-sample method; see the class.
+            level: The level of the intervals.
+            at: As in `means`.
+            control: The level that "control" compares with, if not the first. A list has one for each factor.
+            adjust: "dunnett" or "mvt", which both take the joint t law of the family; "tukey", "holm",
+                "bonferroni" or "none". It applies to p and to the intervals; Holm's intervals are
+                Bonferroni's. "auto" is Tukey's for "pairwise", the joint law for "control" and
+                "consecutive", and else none.
+            family: "by" adjusts within each level of `by`, and "all" across them.
+            weights: As in `means`.
+            scale: "model", or "response" for the ratios of the means of a response such as log(y).
+            random: As in `means`.
+            trend: A covariate, to compare its `trends` in place of the means.
+
+        Returns:
+            The table of the contrasts.
+
+        Example:
+            >>> fit.contrasts("Days", "control", at={"Days": [0, 1, 9]})["estimate"].round(1).to_dict()
+            {'1 - 0': 10.5, '9 - 0': 94.2}
+        """
+        request = Request(factor, by, at, weights, random, trend)
+        query = MeansQuery.contrasts(self._problem.design, request, kind, control, adjust, family, scale)
+        return self._answer(query, ddf, level)
+
+    def _answer(self, query: MeansQuery, ddf: str | None, level: float) -> pd.DataFrame:
+        found = query.make(self._problem.design)
+        return means.table(self._fitted, found, query.adjust, ddf, level, query.logged)
+
+    def vcov(self, ddf: str | None = None, *, correlation: bool = False) -> pd.DataFrame:
+        """The covariance matrix of the fixed effects. Its diagonal has the squared se of `coefficients`.
+
+        Args:
+            ddf: The small-sample method. "satterthwaite" gives (X'V⁻¹X)⁻¹, as lme4 and nlme do.
+            correlation: Whether to give the correlations instead.
+
+        Returns:
+            A square frame, labelled by the coefficients. An aliased one has NaN.
+
+        Example:
+            >>> fit.vcov().round(2)
+                       Intercept  Days
+            Intercept      46.57 -1.45
+            Days           -1.45  2.39
+        """
+        matrix = estimated_covariances.of_coefficients(self._fitted, ddf)
+        return estimated_covariances.as_correlations(matrix) if correlation else matrix
+
+    def covariance(self, term: str, *, correlation: bool = False) -> pd.DataFrame:
+        """The estimated covariance matrix of one level of a random term, or of one subject's errors.
+
+        It is what a kernel multiplies. That of the errors is at weight 1, and without any known variances.
+
+        Args:
+            term: The name of a random term, or "Residual".
+            correlation: Whether to give the correlations instead. Those of a zero variance are NaN.
+
+        Returns:
+            A square frame, labelled by the term's columns, or by all the visits or places that occur.
+
+        Example:
+            >>> fit.covariance("Subject").round(1)
+                       Intercept  Days
+            Intercept      612.1   9.6
+            Days             9.6  35.1
+        """
+        matrix = estimated_covariances.of_component(self._fitted, term)
+        return estimated_covariances.as_correlations(matrix) if correlation else matrix
+
+    def fitted(self, random: bool | Sequence[str] = True) -> pd.Series:
+        """The fitted values.
+
+        Args:
+            random: All random terms, none, or those named.
+
+        Returns:
+            Xb + Zu and any offset, indexed by the rows used.
+        """
+        return self._fitted.fitted_values(random)
+
+    def residuals(self, random: bool | Sequence[str] = True, *, kind: str = "raw") -> pd.Series:
+        """The response less `fitted(random)`, as it is or standardized.
+
+        Its covariance is taken as R plus ZGZ' of the terms that are not in `random`: R for conditional
+        residuals, and V for marginal ones. That does not allow for the estimation of b and u.
+
+        Args:
+            random: All random terms, for conditional residuals; none, for marginal ones; or those named.
+            kind: "raw"; "pearson" divides each by its standard deviation; "normalized" removes the
+                correlations too, by the Cholesky factor of the covariance, with visits in their order.
+
+        Returns:
+            A series, indexed by the rows used.
+
+        Example:
+            >>> fit.residuals(kind="pearson").round(3).tolist()[:3]
+            [-0.16, -0.571, -1.649]
+        """
+        return residuals.residuals(self._fitted, random, kind)
+
+    def leverage(self, random: bool | Sequence[str] = True) -> pd.Series:
+        """The diagonal of the hat matrix: how much each fitted value moves with its own response, at θ̂.
+
+        Args:
+            random: The terms in the fitted value, as in `fitted`.
+
+        Returns:
+            A series, indexed by the rows used.
+
+        Example:
+            >>> round(float(fit.leverage().max()), 4)
+            0.2932
+        """
+        return residuals.leverage(self._fitted, random)
+
+    @needs_values
+    def influence(
+        self, group: str | ArrayLike | None = None, *, progress: bool | None = None
+    ) -> pd.DataFrame:
+        """Leave out each group of rows in turn, and estimate θ and b again.
+
+        With m groups and p fixed effects, Cook's distance is Δ'(X'V⁻¹X)Δ/p times (m − p)/m, as in lme4.
+
+        Args:
+            group: The name of a term or of a column that the model reads, "a:b" for combinations, or a label
+                for each row. By default each row is left out alone.
+            progress: Forces a bar on or off; by default long runs have one on a terminal and in a notebook.
+
+        Returns:
+            A row for each group: `cooks_distance`, and for each coefficient Δ, its estimate without the group
+            less that with it. What cannot be estimated without the group is NaN, with a warning.
+
+        Example:
+            >>> fit.influence("Subject").nlargest(1, "cooks_distance").round(3)
+                     cooks_distance  Intercept   Days
+            Subject
+            309               0.132      2.726  0.483
+        """
+        influence.check(self._fitted)
+        deletions = influence.Deletions.of(self._problem.design, group)
+        problem = replace(self._problem, information="expected")
+        responses = Responses(Columnwise(deletions.groups, deletions.responses))
+        refits = Run.of(Job(problem), responses, None, None, progress).estimates
+        diagnoses.warn_of_many(problem, refits, deletions.groups, "deletions", "Their rows are NaN.")
+        return influence.table(self._fitted, refits, deletions.groups)
+
+    def r2(self) -> pd.Series:
+        """Nakagawa's R²: the share of the variance of y that the fixed effects explain, or all effects.
+
+        The variances of the random terms and of the errors are averaged over the rows, so slopes, weights and
+        kernels count. An offset is taken out of y.
+
+        Returns:
+            The "marginal" R², of the fixed effects, and the "conditional" one, with the random terms.
+
+        Example:
+            >>> fit.r2().round(3).to_dict()
+            {'marginal': 0.279, 'conditional': 0.799}
+        """
+        return shares.r2(self._fitted)
+
+    def icc(self, random: bool | Sequence[str] = True) -> float:
+        """The adjusted intraclass correlation: the random terms' share of the variance that b leaves.
+
+        Args:
+            random: All random terms, or those named, whose share it is. Variances are averaged as in `r2`.
+
+        Returns:
+            A number from 0 to 1.
+
+        Example:
+            >>> round(fit.icc(), 3)
+            0.722
+        """
+        return shares.icc(self._fitted, random)
+
+    def heterogeneity(self) -> pd.Series:
+        """How far y scatters beyond its `known_variance`, as in a meta-analysis.
+
+        I² is τ²/(τ² + s²), where τ² is all estimated variance and s² a typical known one, as in metafor.
+        In a model that estimates none it is (Q − df)/Q, and at least 0.
+
+        Returns:
+            Cochran's "Q" about the fixed effects, its "df" and "p"; "I2", as a proportion; and "H2".
+
+        Example:
+            >>> studies = {"y": [0.1, 0.9, 0.4, 1.4], "v": [0.1] * 4, "study": list("abcd")}
+            >>> hd.fit("y ~ (1 | study)", studies, known_variance="v").heterogeneity().round(2).to_dict()
+            {'Q': 9.8, 'df': 3.0, 'p': 0.02, 'I2': 0.69, 'H2': 3.27}
+        """
+        return shares.heterogeneity(self._fitted)
+
+    @needs_values
+    def update(self, formula: str | None = None, data: Frame | None = None, **changes: object) -> Self:
+        """Fit again with some things changed. All else is kept, but for the `algorithm`.
+
+        A kernel, a start and a held parameter stay with their term, and go if it goes.
+
+        Args:
+            formula: A dot stands for the same side of this fit's, as in ". ~ . + x" or "~ . - (1 | g)".
+            data: Other data. They are needed for a new column too: a fit keeps only those that it reads.
+            changes: Any other arguments of `hd.fit`. None takes one away. `kernels` and `covariances` are
+                added to those of this fit.
+
+        Returns:
+            The new fit.
+
+        Example:
+            >>> small = fit.update(". ~ . - Days", method="ml")
+            >>> small.formula, round(small.loglik, 2)
+            ('Reaction ~ 1 + (Days | Subject)', -887.74)
+        """
+        model = cast(update.Fittable, self._model)
+        return cast(Self, update.refit(model, self._problem, formula, data, changes))
+
     def profile(self, parameters: str | Sequence[str] | None = None, level: float = 0.95) -> Profile:
         """Profile the fit's own likelihood, REML or ML, in covariance parameters.
 
@@ -356,3 +816,18 @@ class Fit(Comparisons[ModelType], Predictions[ModelType], Diagnostics[ModelType]
         from henderson.api.bootstrap import bootstrap
 
         return bootstrap(self, draws, seed, chunk, progress)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one file, which `hd.load` opens in this and every later version.
+
+        It holds the columns of the data that the model reads, and of many fits all of Y.
+
+        Args:
+            path: The file, in a folder that exists. One that is there is replaced once the new one is whole.
+
+        Example:
+            >>> fit.save("sleep.fit")
+            >>> hd.load("sleep.fit").loglik == fit.loglik
+            True
+        """
+        save(self._fitted, path)

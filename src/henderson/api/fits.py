@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any, Generic, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,20 +14,31 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from henderson.analysis import derived, multiplicity
-from henderson.api.fits_comparisons import ManyComparisons, Tables, named
-from henderson.api.pickling import pickled_record
-from henderson.api.result import ModelType, frozen
+from henderson.analysis.contrast_weights import Kind
+from henderson.analysis.means import Request
+from henderson.analysis.means_query import MeansQuery
+from henderson.api.pickling import pickled, pickled_record, save
+from henderson.api.result import ModelType, frozen, refuse_change, shallow_copy
+from henderson.core import methods
 from henderson.estimation.diagnoses import LABELS
-from henderson.estimation.estimates import Status
-from henderson.inference import methods
+from henderson.estimation.problem import Problem
 from henderson.inference.effects import effects_of
 from henderson.inference.functions import Functions, FunctionsLike, coefficients_of, parse
 from henderson.inference.wald import Test
 from henderson.mme import in_user_theta
-from henderson.repeated import tables
+from henderson.repeated import analyses, tables
 from henderson.repeated.run import Run
 from henderson.runtime.concrete import needs_values
 from henderson.runtime.public import Pickled
+from henderson.search.status import Status
+
+# A frame, or with `arrays=True` a dict. To name the dict would make every caller of a frame rule it out.
+Tables: TypeAlias = "pd.DataFrame | Any"
+
+
+def _named(names: Sequence[object]) -> pd.Index:
+    """The inner index of a table whose rows have these names."""
+    return pd.Index(names, tupleize_cols=False).to_flat_index().rename("name")
 
 
 @dataclass(frozen=True)
@@ -51,7 +64,7 @@ class Tests(Test):
         return frame if self.p_adjusted is None else frame.assign(p_adjusted=self.p_adjusted)
 
 
-class Fits(ManyComparisons[ModelType]):
+class Fits(Generic[ModelType]):
     """The result of `Model.fit_many` or `Model.scan`. It cannot be changed.
 
     Arrays have the m responses first. A response whose `status` is not "converged" has NaN throughout.
@@ -68,11 +81,18 @@ class Fits(ManyComparisons[ModelType]):
         ((100, 4), (100, 2))
     """
 
-    def __init__(self, model: ModelType, run: Run) -> None:
-        super().__init__(model, run.job.problem, _run=run)
+    _model: ModelType
+    _problem: Problem
+    _run: Run
 
-    def _subject(self) -> Run:
-        return self._run
+    def __init__(self, model: ModelType, run: Run) -> None:
+        vars(self).update(_model=model, _problem=run.job.problem, _run=run)
+
+    __setattr__ = refuse_change
+    __copy__ = __deepcopy__ = shallow_copy
+
+    def __reduce__(self) -> Pickled:
+        return pickled(self._run)
 
     def __len__(self) -> int:
         return len(self._run.checksums)
@@ -84,6 +104,21 @@ class Fits(ManyComparisons[ModelType]):
     def _where_converged(self, values: np.ndarray, known: np.ndarray | bool = True) -> np.ndarray:
         converged = self.converged.reshape(-1, *[1] * (values.ndim - 1))
         return frozen(np.where(converged & known, values, np.nan))
+
+    @property
+    def model(self) -> ModelType:
+        """The model that was fitted."""
+        return self._model
+
+    @property
+    def method(self) -> str:
+        """The estimator of θ, such as "reml"."""
+        return self._problem.method
+
+    @property
+    def information(self) -> str:
+        """The information that gives the covariance of θ̂: "expected" or "observed"."""
+        return self._problem.information
 
     @property
     def responses(self) -> pd.Index:
@@ -169,7 +204,7 @@ class Fits(ManyComparisons[ModelType]):
         of_X: bool = False,
     ) -> Tables:
         table = tables.table(self._run, functions, self._method(ddf), level, coefficients=of_X)
-        return self._present(table, named(functions.names), arrays, across)
+        return self._present(table, _named(functions.names), arrays, across)
 
     def coefficients(
         self, ddf: str | None = None, level: float = 0.95, *, arrays: bool = False, across: str | None = None
@@ -258,6 +293,183 @@ class Fits(ManyComparisons[ModelType]):
         adjusted = None if across is None else multiplicity.across_responses(test.p, across)
         return Tests(**vars(test), responses=self.responses, p_adjusted=adjusted)
 
+    def anova(
+        self, type: int = 3, ddf: str | None = None, *, arrays: bool = False, across: str | None = None
+    ) -> Tables:
+        """For each response, the F test of each fixed term.
+
+        Args:
+            type: 1, 2 or 3, as in `Fit.anova`.
+            ddf: The small-sample method.
+            arrays: Whether to give {column: (m, q) array} in place of a frame.
+            across: "bh" or "holm" adds p_adjusted; see the class.
+
+        Returns:
+            A row for each response and term: F, num_df, den_df and p.
+        """
+        terms, table = analyses.anova_table(self._run, type, self._method(ddf))
+        return self._present(table, _named(terms), arrays, across)
+
+    @needs_values
+    def means(
+        self,
+        factor: str | Sequence[str],
+        by: str | Sequence[str] | None = None,
+        ddf: str | None = None,
+        level: float = 0.95,
+        *,
+        at: Mapping[str, object] | None = None,
+        weights: str = "equal",
+        scale: str = "model",
+        arrays: bool = False,
+        across: str | None = None,
+    ) -> Tables:
+        """The estimated marginal means of each response.
+
+        A response with gaps has its covariates at their means over its own rows, as its single fit has. That
+        takes a grid for each such response. Giving the covariates values in `at` is much faster.
+
+        Args:
+            factor: As in `Fit.means`.
+            by: As in `Fit.means`.
+            ddf: The small-sample method.
+            level: The level of the intervals.
+            at: As in `Fit.means`.
+            weights: As in `Fit.means`.
+            scale: As in `Fit.means`.
+            arrays: Whether to give {column: (m, q) array} in place of a frame.
+            across: "bh" or "holm" adds p_adjusted; see the class.
+
+        Returns:
+            The tables of the means, indexed by response and level. A level that a response lacks has NaN.
+        """
+        query = MeansQuery.means(self._problem.design, Request(factor, by, at, weights), scale)
+        return self._answer(query, ddf, level, arrays, across)
+
+    @needs_values
+    def trends(
+        self,
+        covariate: str,
+        by: str | Sequence[str] | None = None,
+        ddf: str | None = None,
+        level: float = 0.95,
+        *,
+        at: Mapping[str, object] | None = None,
+        weights: str = "equal",
+        arrays: bool = False,
+        across: str | None = None,
+    ) -> Tables:
+        """The slopes of each response's `means` in a covariate.
+
+        Args:
+            covariate: As in `Fit.trends`.
+            by: As in `Fit.trends`.
+            ddf: The small-sample method.
+            level: The level of the intervals.
+            at: As in `Fit.trends`.
+            weights: As in `Fit.trends`.
+            arrays: Whether to give {column: (m, q) array} in place of a frame.
+            across: "bh" or "holm" adds p_adjusted; see the class.
+
+        Returns:
+            The tables of the slopes, indexed by response and level.
+        """
+        query = MeansQuery.slopes(Request(by, None, at, weights, None, covariate))
+        return self._answer(query, ddf, level, arrays, across)
+
+    @needs_values
+    def pairwise(
+        self,
+        factor: str | Sequence[str],
+        by: str | Sequence[str] | None = None,
+        ddf: str | None = None,
+        level: float = 0.95,
+        *,
+        at: Mapping[str, object] | None = None,
+        adjust: str | None = "tukey",
+        family: str = "by",
+        weights: str = "equal",
+        scale: str = "model",
+        trend: str | None = None,
+        arrays: bool = False,
+        across: str | None = None,
+    ) -> Tables:
+        """The differences between the `means` of each response.
+
+        Args:
+            factor: As in `Fit.pairwise`.
+            by: As in `Fit.pairwise`.
+            ddf: The small-sample method.
+            level: The level of the intervals.
+            at: As in `Fit.pairwise`.
+            adjust: The adjustment within a response, as in `Fit.pairwise`. `across` starts from its p.
+            family: As in `Fit.pairwise`.
+            weights: As in `Fit.pairwise`.
+            scale: As in `Fit.pairwise`.
+            trend: As in `Fit.pairwise`.
+            arrays: Whether to give {column: (m, q) array} in place of a frame.
+            across: "bh" or "holm" adds p_adjusted; see the class.
+
+        Returns:
+            The tables of the differences, indexed by response and pair.
+        """
+        request = Request(factor, by, at, weights, None, trend)
+        query = MeansQuery.contrasts(self._problem.design, request, "pairwise", None, adjust, family, scale)
+        return self._answer(query, ddf, level, arrays, across)
+
+    @needs_values
+    def contrasts(
+        self,
+        factor: str | Sequence[str],
+        kind: Kind | Sequence[Kind],
+        by: str | Sequence[str] | None = None,
+        ddf: str | None = None,
+        level: float = 0.95,
+        *,
+        at: Mapping[str, object] | None = None,
+        control: object = None,
+        adjust: str | None = "auto",
+        family: str = "by",
+        weights: str = "equal",
+        scale: str = "model",
+        trend: str | None = None,
+        arrays: bool = False,
+        across: str | None = None,
+    ) -> Tables:
+        """Contrasts of the `means` of each response.
+
+        The joint law of "dunnett" and "mvt" is integrated anew for each response whose contrasts have other
+        correlations. With thousands of those, "holm" is much faster.
+
+        Args:
+            factor: As in `Fit.contrasts`.
+            kind: As in `Fit.contrasts`.
+            by: As in `Fit.contrasts`.
+            ddf: The small-sample method.
+            level: The level of the intervals.
+            at: As in `Fit.contrasts`.
+            control: As in `Fit.contrasts`.
+            adjust: The adjustment within a response, as in `Fit.contrasts`. `across` starts from its p.
+            family: As in `Fit.contrasts`.
+            weights: As in `Fit.contrasts`.
+            scale: As in `Fit.contrasts`.
+            trend: As in `Fit.contrasts`.
+            arrays: Whether to give {column: (m, q) array} in place of a frame.
+            across: "bh" or "holm" adds p_adjusted; see the class.
+
+        Returns:
+            The tables of the contrasts, indexed by response and contrast.
+        """
+        request = Request(factor, by, at, weights, None, trend)
+        query = MeansQuery.contrasts(self._problem.design, request, kind, control, adjust, family, scale)
+        return self._answer(query, ddf, level, arrays, across)
+
+    def _answer(
+        self, query: MeansQuery, ddf: str | None, level: float, arrays: bool, across: str | None
+    ) -> Tables:
+        contrasts, table = analyses.means_table(self._run, query, self._method(ddf), level)
+        return self._present(table, contrasts.index, arrays, across)
+
     def derive(
         self,
         fn: Callable[[Array], object],
@@ -282,3 +494,18 @@ class Fits(ManyComparisons[ModelType]):
         root = in_user_theta(design, estimates.axes, np.asarray(estimates.root))
         labels, table = derived.derive_many(fn, design.parameter_names, self.theta, root, level, scale)
         return self._present(table, labels.rename("name"), arrays)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one file, which `hd.load` opens in this and every later version.
+
+        It holds the columns of the data that the model reads, and of many fits all of Y.
+
+        Args:
+            path: The file, in a folder that exists. One that is there is replaced once the new one is whole.
+
+        Example:
+            >>> fit.save("sleep.fit")
+            >>> hd.load("sleep.fit").loglik == fit.loglik
+            True
+        """
+        save(self._run, path)

@@ -29,6 +29,7 @@ def fit(
     kernels: Mapping[str, pd.DataFrame | Precision | None] | None = None,
     covariances: Mapping[str, Custom] | None = None,
     offset: str | ArrayLike | None = None,
+    solver: str = "auto",
     **options: Any,
 ) -> Fit[Model]:
     """Fit a linear mixed model, in one step: `Model.from_formula(formula, data, …).fit(**options)`.
@@ -45,8 +46,9 @@ def fit(
         kernels: {term: K}, where K relates its levels: a labelled matrix, `Pedigree` or `Precision`.
         covariances: {name: hd.cov.Custom}, for structures of your own that the formula calls.
         offset: A known part of the mean, as a column's name or an array.
-        options: Those of `Model.fit`: `method` ("reml" by default), `information`, `algorithm`, `start`
-            and `fixed`.
+        solver: "auto", "reference", "nested" or "sparse", as in `Model.from_formula`.
+        options: Those of `Model.fit`: `method` ("reml" by default), `information`, `algorithm`, `start`,
+            `fixed` and `device`.
 
     Returns:
         The fit, whose `summary()` shows it whole.
@@ -61,6 +63,6 @@ def fit(
         hint = f" It belongs to the tables, as in fit.summary({name}=…)." if name in ("ddf", "level") else ""
         raise InputError(f"fit has no option {name!r}.{hint}")
     model = Model.from_formula(
-        formula, data, residual, weights, known_variance, kernels, covariances, offset=offset
+        formula, data, residual, weights, known_variance, kernels, covariances, offset=offset, solver=solver
     )
     return model.fit(**options)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copyreg
+import os
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
@@ -26,6 +27,14 @@ def pickled(subject: Subject) -> Pickled:
     from henderson.report.archive import subjects
 
     return subjects.pickled(subject)
+
+
+@own_settings()
+def save(subject: Subject, path: str | os.PathLike[str]) -> None:
+    """Write its file."""
+    from henderson.report.archive import container, subjects
+
+    subjects.save(subject, container.as_path(path))
 
 
 def pickled_record(kind: str, fields: Mapping[str, object]) -> Pickled:

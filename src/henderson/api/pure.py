@@ -1,25 +1,40 @@
-"""The mixed model equations as pure JAX functions of the user's θ."""
+"""A model's pure JAX functions: their arguments, checked and handed to the core under `jax.jit`."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import partial, wraps
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
+from scipy import linalg, sparse
 
+from henderson import mme
+from henderson.checks import one_of
+from henderson.core import at_theta, methods, optimum
+from henderson.core.at_theta import Inference
+from henderson.core.pivots import Estimate, FTest
 from henderson.design import Design
 from henderson.design.covariance import ResidualCovariance, dense_G
 from henderson.design.limits import check_size
+from henderson.design.observations import Observations
 from henderson.errors import HendersonError, InputError
-from henderson.inference.functions import FunctionsLike, check_shape, parse, widths
-from henderson.mme import Data, Layout, Numbers, Response, System, attach, equations_at, expand, for_device
-from henderson.mme import mse as engine_mse
+from henderson.estimation import diagnoses, options
+from henderson.estimation.likelihood import Likelihood
+from henderson.estimation.problem import INFORMATION, LIKELIHOODS, Problem
+from henderson.inference import clones
+from henderson.inference.functions import FunctionsLike, check_shape, parse, read, widths
+from henderson.inference.wald import Span
+from henderson.mme import Numbers, Prepared, Reduction, Skeleton, System, Systems, attach, covariances, fill
 from henderson.runtime.compiled import droppable_jit, own_settings
-from henderson.runtime.concrete import Arguments, Returned
+from henderson.runtime.concrete import Arguments, Returned, is_traced
+from henderson.search.feasible import Box
 
 
 def require_x64() -> None:
@@ -56,89 +71,250 @@ def as_theta(design: Design, theta: ArrayLike) -> Array:
     return values
 
 
-def _arguments(system: System, theta: ArrayLike) -> tuple[Layout, Data, Response, Array]:
-    return system.layout, system.data, system.response, system.from_theta @ as_theta(system.design, theta)
+# For each system, what the pure functions have made of it.
+_made: WeakKeyDictionary[System, dict[Callable[..., Any], Any]] = WeakKeyDictionary()
 
 
-@partial(droppable_jit, static_argnums=(0, 4))
-def _loglik(layout: Layout, data: Data, response: Response, theta: Array, reml: bool) -> Array:
-    return equations_at(layout, data, response, theta).loglik(reml)
+def _once(make: Callable[[System], Returned], system: System) -> Returned:
+    if make not in (made := _made.setdefault(system, {})):
+        with own_settings():
+            made[make] = make(system)
+    return made[make]
 
 
-@partial(droppable_jit, static_argnums=0)
-def _solve(layout: Layout, data: Data, response: Response, theta: Array, to_effects: Numbers) -> Array:
-    solution = equations_at(layout, data, response, theta).solution()
-    return (to_effects @ solution.at[len(solution) - layout.p :].add(response.shift)[:, None])[:, 0]
+def _rows(system: System) -> Reduction:
+    return system.reduction.for_device()
 
 
-@partial(droppable_jit, static_argnums=0)
-def _fixed_mse(layout: Layout, data: Data, response: Response, theta: Array, K: Array) -> Array:
-    return K @ equations_at(layout, data, response, theta).core.fixed_covariance() @ K.T
+_fill, _with_response = droppable_jit(fill), droppable_jit(Prepared.with_response)
 
 
-@partial(droppable_jit, static_argnums=0)
-def _joint_mse(layout: Layout, data: Data, response: Response, theta: Array, Lambda: Array) -> Array:
-    return engine_mse.joint(equations_at(layout, data, response, theta), Lambda)
+class Source(NamedTuple):
+    """A model: the `systems` of its design, and the `new` numbers that replace the design's own."""
+
+    systems: Systems
+    new: Observations
+
+    @property
+    def design(self) -> Design:
+        """That with the original numbers."""
+        return self.systems.design
+
+    @property
+    def has_response(self) -> bool:
+        """Whether it has a y."""
+        return self.new.y is not None or self.design.formula is None or bool(self.design.response)
+
+    def response(self, what: str) -> Numbers:
+        """The y that `what` cannot do without."""
+        if not self.has_response:
+            self.design.require_response(what)
+        return self.design.y if self.new.y is None else self.new.y
+
+    def prepared(self, system: System | None = None) -> Prepared:
+        """The arrays of one of its systems. A new y alone leaves the cross-products of X and Z as they are."""
+        system = system or self.systems.get()
+        if not self.new.names:
+            return _once(Prepared.of, system)
+        if self.new.names == ["y"]:
+            return _with_response(_once(Prepared.of, system), _once(_rows, system), self.new.y)
+        return _fill(_once(Skeleton.of, system), self.new)
+
+    def matrix(self, functions: FunctionsLike) -> Numbers:
+        """The functions as a matrix, (q, p) or (q, p + r). They are refused if they cannot be estimable."""
+        if any(
+            map(
+                is_traced, jax.tree.leaves(functions, is_leaf=lambda part: not isinstance(part, list | tuple))
+            )
+        ):
+            try:
+                matrix = jnp.atleast_2d(jnp.asarray(functions, float))
+            except (TypeError, ValueError):
+                raise InputError(
+                    "Functions that are traced must be a matrix, with one function a row."
+                ) from None
+            check_shape(self.design, matrix.shape)
+            return matrix
+        with own_settings():
+            same_rank = self.new.X is None and self.new.weights is None
+            parsed = parse(self.systems.get(), functions) if same_rank else read(self.design, functions)
+        if parsed.L is None:
+            return parsed.K
+        check_size(parsed.size * widths(self.design)[1], "The functions as a dense matrix")
+        return np.hstack([parsed.K, parsed.L.toarray()])
 
 
-@partial(droppable_jit, static_argnums=(0, 4))
-def _information(
-    layout: Layout, data: Data, response: Response, theta: Array, reml: bool
-) -> tuple[Array, Array]:
-    at = expand(layout, attach(data, response), theta, reml)
-    return at.expected, at.observed
+@partial(droppable_jit, static_argnums=2)
+def _loglik(model: Prepared, theta: Array, reml: bool) -> Array:
+    blocks = covariances(model.layout, model.data, model.from_theta @ theta)
+    return mme.loglik(model.layout, attach(model.data, model.response), blocks, reml)
 
 
 @_pure
-def loglik(system: System, theta: ArrayLike, reml: bool) -> Array:
+def loglik(source: Source, theta: ArrayLike, reml: bool) -> Array:
     """The log-likelihood, a scalar."""
-    return _loglik(*_arguments(system, theta), reml)
+    source.response("loglik")
+    return _loglik(source.prepared(), as_theta(source.design, theta), reml)
+
+
+@droppable_jit
+def _solve(model: Prepared, theta: Array) -> Array:
+    return (model.to_effects @ at_theta.solution(model, model.from_theta @ theta)[:, None])[:, 0]
 
 
 @_pure
-def solve(system: System, theta: ArrayLike) -> tuple[Array, Array]:
+def solve(source: Source, theta: ArrayLike) -> tuple[Array, Array]:
     """The BLUE b and the BLUP u."""
-    effects = _solve(*_arguments(system, theta), for_device(system.to_effects))
-    p = system.design.X.shape[1]
+    source.response("solve")
+    effects, p = _solve(source.prepared(), as_theta(source.design, theta)), source.design.X.shape[1]
     return effects[:p], effects[p:]
 
 
+@partial(droppable_jit, static_argnums=2)
+def _information(model: Prepared, theta: Array, reml: bool) -> tuple[Array, Array]:
+    to_engine = model.from_theta
+    at = mme.expand(model.layout, attach(model.data, model.response), to_engine @ theta, reml)
+    return to_engine.T @ at.expected @ to_engine, to_engine.T @ at.observed @ to_engine
+
+
 @_pure
-def information(system: System, theta: ArrayLike, reml: bool, observed: bool) -> Array:
+def information(source: Source, theta: ArrayLike, reml: bool, observed: bool) -> Array:
     """The expected or observed information about the user's θ, (k, k)."""
-    return system.from_theta.T @ _information(*_arguments(system, theta), reml)[observed] @ system.from_theta
+    if observed:
+        source.response("The observed information")
+    return _information(source.prepared(), as_theta(source.design, theta), reml)[observed]
 
 
-def _entries(functions: FunctionsLike) -> list[object]:
-    """The arrays and numbers in nested lists; a mapping stays whole."""
-    return jax.tree.leaves(functions, is_leaf=lambda part: not isinstance(part, list | tuple))
-
-
-@_pure
-def mse(system: System, theta: ArrayLike, functions: FunctionsLike) -> Array:
-    """Λ'CΛ. Functions that are themselves traced cannot be refused, so those not estimable get NaN."""
-    arguments, p = _arguments(system, theta), system.design.X.shape[1]
-    if not any(isinstance(leaf, jax.core.Tracer) for leaf in _entries(functions)):
-        parsed = parse(system, functions)
-        if parsed.L is None and not system.has_wide_X:
-            return _fixed_mse(*arguments, parsed.in_engine(system))
-        return _joint_mse(*arguments, parsed.on_solution(system).T.toarray())
-    matrix = jnp.atleast_2d(jnp.asarray(functions, float))
-    check_shape(system.design, matrix.shape)
-    if matrix.shape[1] == p:
-        M = _fixed_mse(*arguments, (for_device(system.fixed.basis.T) @ matrix.T).T)
-    else:
-        M = _joint_mse(*arguments, for_device(system.to_effects.T) @ matrix.T)
-    estimable = system.fixed.estimable(matrix[:, :p])
-    return jnp.where(estimable[:, None] & estimable, M, jnp.nan)
+@droppable_jit
+def _mse(model: Prepared, theta: Array, functions: Array) -> Array:
+    equations = mme.equations_at(model.layout, model.data, model.response, model.from_theta @ theta)
+    return equations.joint_mse(model.in_engine(functions))
 
 
 @_pure
-def C(system: System, theta: ArrayLike) -> Array:
+def mse(source: Source, theta: ArrayLike, functions: FunctionsLike) -> Array:
+    """Λ'CΛ. What is traced cannot be refused, so functions that are not estimable then get NaN."""
+    model, matrix = source.prepared(), source.matrix(functions)
+    estimable = model.estimable(matrix)
+    return jnp.where(
+        estimable[:, None] & estimable, _mse(model, as_theta(source.design, theta), matrix), jnp.nan
+    )
+
+
+@_pure
+def C(source: Source, theta: ArrayLike) -> Array:
     """H⁻¹, (p + r, p + r), with zeros in the rows and columns of the aliased columns of X."""
-    size, length = system.to_effects.shape
-    check_size(size * length, "The dense C")
-    return _joint_mse(*_arguments(system, theta), system.to_effects.T.toarray())
+    check_size(widths(source.design)[1] ** 2, "The dense C")
+    model = source.prepared()
+    check_size(math.prod(model.to_effects.shape), "The dense C")
+    return _mse(model, as_theta(source.design, theta), np.eye(model.to_effects.shape[0]))
+
+
+_fit_theta = droppable_jit(optimum.fit_theta, static_argnums=(0, 1, 2))
+
+
+@_pure
+def fit_theta(source: Source, method: str, start: object, fixed: object) -> Array:
+    """θ̂, (k,). The search is laid out for stand-ins of the values in `start` and `fixed` that are traced."""
+    design = source.design
+    source.response("fit_theta")
+    values = [options.by_number(design, *argument) for argument in (("start", start), ("fixed", fixed))]
+    stand_ins = [
+        {i: design.parameters[i].start if is_traced(v) else v for i, v in each.items()} for each in values
+    ]
+    with own_settings():
+        space = Problem(source.systems, method, "expected", *stand_ins).batch_space
+        if values[0] and not is_traced(values):
+            diagnoses.check_start(design, Likelihood(space).outside)
+    if not design.parameters:
+        return jnp.zeros(0)
+    given, valid = space.given, jnp.array(True)
+    if given is not None and is_traced(values):
+        given = given.with_values(*values)
+        for i, value in (values[0] | values[1]).items():
+            valid &= (
+                jnp.isfinite(value)
+                & (design.parameters[i].lower <= value)
+                & (value <= design.parameters[i].upper)
+            )
+    combined, search = not np.isnan(space.system.axes).all(), space.search._replace(starts=space.unit_starts)
+    theta = _fit_theta(
+        space.plan, combined, space.needs_variance, source.prepared(space.system), search, given
+    )
+    return theta * jnp.where(valid, 1, jnp.nan)
+
+
+class Options(NamedTuple):
+    """The arguments that `Model.estimate` and `Model.test` share."""
+
+    ddf: str | None
+    method: str
+    information: str
+
+
+def _inference(source: Source, theta: ArrayLike, given: Options) -> tuple[Inference, Prepared, Box, Array]:
+    """The first arguments of `at_theta.estimate` and `at_theta.test`."""
+    likelihood = one_of("method", given.method, LIKELIHOODS)
+    observed = one_of("information", given.information, INFORMATION) == "observed"
+    if (method := methods.choose(given.ddf, likelihood == "reml")).singly:
+        raise InputError(
+            f"ddf={method.name!r} is no formula in M and Σ, so it cannot be traced. Take it from the tables of "
+            "model.fit()."
+        )
+    if observed:
+        source.response("The observed information")
+    with own_settings():
+        space = Problem(source.systems, likelihood, given.information, {}, {}).batch_space
+    how = Inference(space.plan, method, observed)
+    return how, source.prepared(space.system), space.search.box, as_theta(source.design, theta)
+
+
+_estimate, _test = (droppable_jit(fn, static_argnums=0) for fn in (at_theta.estimate, at_theta.test))
+
+
+@_pure
+def estimate(source: Source, theta: ArrayLike, functions: FunctionsLike, given: Options) -> Estimate:
+    """Each function with its standard error and its t test."""
+    matrix = source.matrix(functions)
+    check_size(len(matrix) ** 2 * len(source.design.parameters), "The MSE matrix of these functions")
+    found = _estimate(*_inference(source, theta, given), matrix)
+    nothing = jnp.full(len(matrix), jnp.nan)
+    return found if source.has_response else found._replace(estimate=nothing, t=nothing, p=nothing)
+
+
+def _independent(design: Design, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The numbers of some rows that span all, and the combination of those that each row is."""
+    K, L = np.split(matrix, [len(design.fixed_names)], axis=1)
+    spanned = np.hstack([K, clones.in_range(design, sparse.csr_array(L)).toarray()]) if L.size else K
+    sizes = np.abs(matrix).max(axis=0)
+    mixing = Span.of(spanned / np.where(sizes > 0, sizes, 1)).mixing
+    lengths = np.linalg.norm(mixing, axis=1)
+    rows = np.sort(
+        linalg.qr(mixing.T / np.where(lengths > 0, lengths, 1), pivoting=True)[2][: mixing.shape[1]]
+    )
+    mixing = np.linalg.solve(mixing[rows].T, mixing.T).T
+    mixing[rows] = np.eye(len(rows))
+    return rows, mixing
+
+
+@_pure
+def test(
+    source: Source, theta: ArrayLike, functions: FunctionsLike, value: ArrayLike, given: Options
+) -> FTest:
+    """The F test that the functions equal `value`."""
+    matrix = source.matrix(functions)
+    q = len(matrix)
+    rows, mixing = (np.arange(q), np.eye(q)) if is_traced(matrix) else _independent(source.design, matrix)
+    span = Span(np.eye(len(rows)), mixing, np.eye(q)[rows])
+    if not is_traced(value):
+        values: Numbers = span.reduce(value)
+    elif jnp.shape(values := jnp.asarray(value, float)) in ((), (1,), (q,)):
+        values = jnp.broadcast_to(values, q)
+        values = values[rows] * jnp.where(span.holds(values), 1, jnp.nan)
+    else:
+        raise InputError(f"value must be one number, or one for each of the {q} functions.")
+    found = _test(*_inference(source, theta, given), matrix[rows], values, mixing)
+    return found if source.has_response else found._replace(F=jnp.asarray(jnp.nan), p=jnp.asarray(jnp.nan))
 
 
 @_pure
@@ -157,7 +333,7 @@ def R(design: Design, theta: ArrayLike) -> Array:
 
 @_pure
 def H(design: Design, theta: ArrayLike) -> Array:
-    """[X Z]'R⁻¹[X Z] + diag(0, G⁻¹), as the paper writes it. The engine never forms it."""
+    """[X Z]'R⁻¹[X Z] + diag(0, G⁻¹), as the paper writes it. No solver forms it, since it needs G⁻¹."""
     values, n = as_theta(design, theta), len(design.y)
     p, width = widths(design)
     check_size(width * max(width, n), "The dense H")

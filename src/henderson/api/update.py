@@ -16,8 +16,8 @@ from henderson.formula.kernels import as_argument
 from henderson.formula.parse import parse_formula
 from henderson.formula.terms import term_groups
 
-OF_THE_MODEL = ("residual", "weights", "known_variance", "kernels", "covariances", "offset")
-OF_THE_FIT = ("method", "information", "algorithm", "start", "fixed")
+OF_THE_MODEL = ("residual", "weights", "known_variance", "kernels", "covariances", "offset", "solver")
+OF_THE_FIT = ("method", "information", "algorithm", "start", "fixed", "device")
 
 
 class Fittable(Protocol):
@@ -65,13 +65,13 @@ class _Change:
                 raise InputError(f"{group!r} has a kernel. Give kernels[{name!r}] too: a matrix, or None.")
         return {**dict.fromkeys(self._groups_after), **kernels, **given}
 
-    def model(self, like: Fittable, data: object) -> Fittable:
+    def model(self, like: Fittable, data: object, solver: str) -> Fittable:
         """On other `data`, or on the columns that the design has kept."""
         source = self._design.source
         for name, value in source.arguments.items():
             if data is not None and not isinstance(value, str) and name not in self._changes:
                 raise InputError(f"The fit took {name} as an array. Give {name}= again for these data.")
-        arguments = {"residual": self._design.residual_formula, **source.arguments}
+        arguments = {"residual": self._design.residual_formula, "solver": solver, **source.arguments}
         arguments |= {name: self._changes[name] for name in OF_THE_MODEL if name in self._changes}
         arguments |= {"kernels": self._kernels(), "covariances": self._covariances}
         try:
@@ -111,15 +111,27 @@ def refit(
     design = problem.design
     heirs = {component.name: component.name for component in design.components}
     if formula is not None or data is not None or changes.keys() & OF_THE_MODEL:
+        if problem.systems.origin is not None:
+            raise InputError(
+                f"The numbers of this model were replaced, so update can change only {', '.join(OF_THE_FIT)}. "
+                "Update the fit of the original model, and replace them again."
+            )
         if not isinstance(design, CodedDesign):
             raise InputError(
-                f"Of a model of matrices, update can change only {listing(OF_THE_FIT)}. Make a new hd.Model."
+                f"Of a model of matrices, update can change only {', '.join(OF_THE_FIT)}. Make a new hd.Model."
             )
         change = _Change(design, formula, changes)
-        model, heirs = change.model(model, data), {**change.heirs, "Residual": "Residual"}
+        model, heirs = (
+            change.model(model, data, problem.systems.solver),
+            {**change.heirs, "Residual": "Residual"},
+        )
     start, _ = _carried(design, problem.start, heirs, model)
     fixed, lost = _carried(design, problem.fixed, heirs, model)
     if lost and "fixed" not in changes:
         warn(f"The fit held {listing(lost)}, which the new model does not have. Give fixed= to hold others.")
     options = {"method": problem.method, "information": problem.information, "start": start, "fixed": fixed}
-    return model.fit(**options | {name: changes[name] for name in OF_THE_FIT if name in changes})
+    return model.fit(
+        **options
+        | {"device": problem.device}
+        | {name: changes[name] for name in OF_THE_FIT if name in changes}
+    )

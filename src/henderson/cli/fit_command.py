@@ -14,10 +14,10 @@ from henderson.api.result import fitted_of
 from henderson.checks import check_level
 from henderson.cli import inputs, requested
 from henderson.cli.output import Output, deliver, refuse_input
+from henderson.core import methods
 from henderson.errors import InputError
 from henderson.files.read import LINE
 from henderson.formula.coding import CodedDesign
-from henderson.inference import methods
 from henderson.inference.fitted import Fitted
 from henderson.mme import Systems
 from henderson.report.archive import container
@@ -41,7 +41,7 @@ def _save(fit: Fit, path: str) -> None:
     if design.index.name == LINE:
         numbers = pd.RangeIndex(len(design.kept))
         design = replace(design, index=numbers[design.kept], source=replace(design.source, index=numbers))
-    problem = replace(fitted.problem, systems=Systems(design))
+    problem = replace(fitted.problem, systems=Systems(design, solver=fitted.problem.systems.solver))
     Fit(fit.model, Fitted(problem, fitted.estimates)).save(path)
 
 

@@ -173,7 +173,7 @@ class _Deviations(Structure):
 
     def coordinates(self, theta: Array) -> Array:
         var, rho = theta[: self.family.size], theta[self.family.size :]
-        return jnp.append(jnp.sqrt(var), partial_autocorrelations(rho) if self.partial else rho)
+        return jnp.append(deviations(var), partial_autocorrelations(rho) if self.partial else rho)
 
     def _rho(self, x: Array) -> Array:
         rest = x[self.family.size :]

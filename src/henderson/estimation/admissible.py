@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from henderson.mme import Blocks, Data, Equations, Layout, Response, System, attach, covariances
+from henderson.mme import Blocks, Data, Layout, Response, System, attach, covariances, equations_of
 from henderson.runtime.compiled import Program
 
 # The walk in `definite` takes at most so many strides, each this share of the longest that is safe.
@@ -53,7 +53,7 @@ def _curvature(layout: Layout, data: Data, response: Response, near: Blocks, far
 
     def logdet(s: Array) -> Array:
         blocks = jax.tree.map(lambda a, b: a + s * (b - a), near, far)
-        return Equations(layout, attach(data, response), blocks).logdet(False)
+        return equations_of(layout, attach(data, response), blocks).logdet(False)
 
     return jnp.abs(jax.jacfwd(jax.jacfwd(logdet))(s))
 

@@ -6,13 +6,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from henderson.core.theta_covariance import Spectrum, folded, observed_root
 from henderson.cov.linear import Identity, Unstructured
-from henderson.estimation import finish, lanes, newton, rotation, uncertainty
-from henderson.estimation.estimates import Estimates, Status
-from henderson.estimation.outcome import Outcome
-from henderson.estimation.space import Space
+from henderson.estimation import finish, rotation
+from henderson.estimation.estimates import Estimates
 from henderson.mme import ReducedResponses, Response, System, typical_variance
 from henderson.runtime.devices import Each, Runner, power_of_two, take
+from henderson.search import lanes
+from henderson.search.digits import LARGE_RATIO, variance_ratio
+from henderson.search.outcome import Outcome
+from henderson.search.space import Space
+from henderson.search.status import Status
 
 # A queue is long enough that its last, half-empty steps cost little, unless Y would outgrow this.
 QUEUE_IN_LANES, QUEUE_NUMBERS = 32, 8_000_000
@@ -75,12 +79,17 @@ def _search(
         lanes.drain, static, (runner.resident(system.data), search), (responses, starts), queue
     )
 
-    root, regular = uncertainty.regular_roots(outcomes, space.held, rotation.ILL_CONDITIONED)
-    regular &= ~space.run_off(outcomes.point.x).any(axis=1)
-    most = ROUGH_RATIO if layout.rough else rotation.LARGE_RATIO
-    moderate = rotation.variance_ratio(system, responses, outcomes.theta) <= most
+    point, box = outcomes.point, search.box
+    # What did not converge may have no finite information, and is fitted anew in any case.
+    information_matrix = np.where(outcomes.converged[:, None, None], point.expansion.expected, 0)
+    spectrum = Spectrum.of(information_matrix, outcomes.floor, space.held)
+    root = outcomes.jacobian @ spectrum.root(information_matrix)
+    regular = spectrum.values.min(axis=1) > rotation.ILL_CONDITIONED
+    regular &= ~(box.run_off(point.x) | folded(layout, box, outcomes.jacobian)).any(axis=1)
+    most = ROUGH_RATIO if layout.rough else LARGE_RATIO
+    moderate = variance_ratio(layout, system.data, responses, outcomes.theta) <= most
     # A held variance can dwarf y's, and the residual's with it.
-    usual = search.box.size * (rotation.LARGE_RATIO * responses.variance[:, None]) ** search.box.power
+    usual = search.box.size * (LARGE_RATIO * responses.variance[:, None]) ** search.box.power
     moderate &= ~np.any(space.held & (search.box.power > 0) & (np.abs(outcomes.point.x) > usual), axis=1)
     final = outcomes.converged & regular & moderate & ~outcomes.point.near_singular & ~outcomes.point.local
     if information == "observed" and final.any() and not space.held.all():
@@ -93,10 +102,9 @@ def _observed_roots(space: Space, responses: Response, outcomes: Outcome, runner
     layout, point = space.plan.layout, outcomes.point
     variance = typical_variance(space.system.data, responses)
     each = Each(variance), Each(point.x), Each(point.expansion._replace(solution=None))
-    covariance = runner.map(
-        newton.restricted_covariance, layout, space.search.box, *each, size=layout.count**2
+    return outcomes.jacobian @ runner.map(
+        observed_root, layout, space.search.box, *each, size=layout.count**2
     )
-    return uncertainty.observed_root(outcomes, space.held, covariance)
 
 
 def has_one_optimum(space: Space) -> bool:

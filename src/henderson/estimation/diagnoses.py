@@ -19,10 +19,11 @@ from henderson.errors import (
     listing,
     warn,
 )
-from henderson.estimation.estimates import Estimates, Status
+from henderson.estimation.estimates import Estimates
 from henderson.estimation.problem import LIKELIHOODS, MINQES, Problem
 from henderson.mme import System
 from henderson.runtime.devices import take
+from henderson.search.status import Status
 
 # Of the 16 digits of a float, about two are lost before any is to a ratio of variances.
 DIGITS = 14

@@ -8,12 +8,13 @@ from functools import partial
 import numpy as np
 from jax import Array
 
-from henderson.estimation import newton
-from henderson.estimation.newton import Plan, Search, State
-from henderson.estimation.outcome import Outcome, conclude
+from henderson.core.optimum import search_from
 from henderson.mme import Data, Layout, Response, attach, footprint, typical_variance
 from henderson.runtime.compiled import Program
 from henderson.runtime.progress import SECONDS_BEFORE_A_BAR, watched
+from henderson.search import newton
+from henderson.search.newton import Plan, Search, State
+from henderson.search.outcome import Outcome, conclude
 
 # Up to so many numbers in all directions of θ, the compiler's optimizer takes a second or more, and saves
 # less than a millisecond in an evaluation.
@@ -31,14 +32,6 @@ def run(plan: Plan, data: Data, response: Response, search: Search) -> Outcome:
         return _search_in_view(plan, data, response, search)
     search_small = _search_tiny if is_tiny(plan.layout, data) else _search_small
     return search_small(plan, data, response, search)
-
-
-def search_from(plan: Plan, data: Data, response: Response, search: Search) -> Outcome:
-    """Newton's method on one response."""
-    variance = typical_variance(data, response)
-    return conclude(
-        plan, search.box, variance, newton.minimize(plan, attach(data, response), search, variance)
-    )
 
 
 _search_small = Program(search_from, optimized=True)

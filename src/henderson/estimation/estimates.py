@@ -2,28 +2,13 @@
 
 from __future__ import annotations
 
-import enum
 from typing import NamedTuple
 
 import numpy as np
 
 from henderson.design import Design
 from henderson.mme import axes_size
-
-
-class Status(enum.IntEnum):
-    """What became of a response. `diagnoses` has the words for each."""
-
-    CONVERGED = 0
-    OUT_OF_STEPS = 1
-    STUCK = 2
-    POLE = 3
-    EXACT_FIT = 4
-    BAD_START = 5
-    CONSTANT = 6
-    INFINITE = 7
-    NOT_ESTIMABLE = 8
-    ALIASED = 9
+from henderson.search.status import Status
 
 
 class Estimates(NamedTuple):

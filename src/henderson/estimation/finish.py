@@ -5,18 +5,15 @@ from __future__ import annotations
 import numpy as np
 
 from henderson.estimation import uncertainty
-from henderson.estimation.estimates import Estimates, Status
+from henderson.estimation.estimates import Estimates
 from henderson.estimation.likelihood import Likelihood
-from henderson.estimation.outcome import Outcome
-from henderson.estimation.rotation import variance_ratio
-from henderson.estimation.space import Space
 from henderson.mme import Response
 from henderson.runtime.devices import take
 from henderson.runtime.triplets import each_times
-
-# Ratios of the variance of y to the residual's. Beyond the first, fewer than four digits may be left where
-# the engine takes differences; beyond the second, the residual is the rounding of y.
-LOSSY_RATIO, EXACT_RATIO = 1e10, 1e15
+from henderson.search.digits import EXACT_RATIO, LOSSY_RATIO, takes_differences, variance_ratio
+from henderson.search.outcome import Outcome
+from henderson.search.space import Space
+from henderson.search.status import Status
 
 
 def screen(space: Space, responses: Response) -> np.ndarray:
@@ -78,22 +75,21 @@ def finish(likelihood: Likelihood, outcome: Outcome, information: str) -> Estima
 
 
 def _ratio(likelihood: Likelihood, outcome: Outcome) -> float:
-    return float(variance_ratio(likelihood.system, likelihood.response, outcome.theta))
+    system = likelihood.system
+    return float(variance_ratio(system.layout, system.data, likelihood.response, outcome.theta))
 
 
 def _lossy_ratio(likelihood: Likelihood, outcome: Outcome) -> float:
-    """One grouping loses no digits, once the basis of X is aligned."""
-    system, layout = likelihood.system, likelihood.system.layout
-    unaligned = layout.p > 1 and system.fixed_rotation is None
-    ratio = _ratio(likelihood, outcome)
-    return ratio if ratio > LOSSY_RATIO and (layout.crossed or len(layout.tiers) > 1 or unaligned) else 0.0
+    system, ratio = likelihood.system, _ratio(likelihood, outcome)
+    lossy = takes_differences(system.layout, system.data, aligned=system.fixed_rotation is not None)
+    return ratio if lossy and ratio > LOSSY_RATIO else 0.0
 
 
 def _unidentified(likelihood: Likelihood, outcome: Outcome) -> np.ndarray:
     """The average information, and a fold of the coordinates, can make a direction look flat that is not."""
     held = likelihood.space.held
-    suspects = uncertainty.unidentified(outcome, held)
+    suspects = uncertainty.spectrum(outcome, held).flat()
     if not suspects.any():
         return suspects
     exact = uncertainty.with_exact_information(likelihood, outcome)
-    return uncertainty.unidentified(uncertainty.unfolded(likelihood, exact), held)
+    return uncertainty.spectrum(uncertainty.unfolded(likelihood, exact), held).flat()

@@ -17,13 +17,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from henderson.estimation import feasible, landing, newton
-from henderson.estimation.feasible import Box
+from henderson.estimation import landing
 from henderson.estimation.likelihood import Likelihood
-from henderson.estimation.newton import Plan
-from henderson.estimation.outcome import Outcome
-from henderson.mme import Data, Equations, Layout, Numbers, Response, attach, covariances
+from henderson.mme import Data, Layout, Numbers, Response, attach, covariances, loglik
 from henderson.runtime.compiled import Program
+from henderson.search import feasible, newton
+from henderson.search.feasible import Box
+from henderson.search.newton import Plan
+from henderson.search.outcome import Outcome
 
 if TYPE_CHECKING:
     import optax
@@ -126,7 +127,7 @@ def _round(how: tuple[Plan, Any], data: Data, response: Response, box: Box, anch
     @jax.jit
     def loss(w: Array) -> Array:
         blocks = covariances(layout, data, to_x(w))
-        value = -Equations(layout, data, blocks).loglik(plan.reml) / anchor.gain
+        value = -loglik(layout, data, blocks, plan.reml) / anchor.gain
         valid = jnp.isfinite(value) & feasible.semidefinite(layout, lax.stop_gradient(blocks))
         return jnp.where(valid, value, jnp.inf)
 

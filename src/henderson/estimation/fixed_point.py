@@ -22,10 +22,10 @@ from henderson.cov.linear import Diagonal, Identity, Unstructured
 from henderson.errors import InputError
 from henderson.estimation import landing
 from henderson.estimation.likelihood import Likelihood
-from henderson.estimation.newton import Plan
-from henderson.estimation.outcome import Outcome
-from henderson.mme import Data, Equations, Response, attach, covariances
+from henderson.mme import Data, Response, attach, covariances, equations_of
 from henderson.runtime.compiled import Program
+from henderson.search.newton import Plan
+from henderson.search.outcome import Outcome
 
 # The iteration converges linearly, so it needs many steps, and a change far below the error that may remain.
 MOST_STEPS = 5000
@@ -36,7 +36,7 @@ def _step(plan: Plan, data: Data, held: Array, theta: Array) -> tuple[Array, Arr
     """The next iterate, and whether every variance has stopped moving or has all but vanished."""
 
     def terms(theta: Array) -> Array:
-        equations = Equations(plan.layout, data, covariances(plan.layout, data, theta))
+        equations = equations_of(plan.layout, data, covariances(plan.layout, data, theta))
         return jnp.stack([equations.logdet(plan.reml), -equations.quadratic()])
 
     t, q = jnp.maximum(jax.jacrev(terms)(theta), 0)

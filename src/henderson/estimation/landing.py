@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from henderson.estimation import feasible
-from henderson.estimation.feasible import Box
 from henderson.estimation.likelihood import Likelihood
-from henderson.estimation.outcome import Outcome
 from henderson.mme import Layout
 from henderson.runtime.compiled import Program
+from henderson.search import feasible
+from henderson.search.feasible import Box
+from henderson.search.outcome import Outcome
 
 
 @Program

@@ -8,13 +8,14 @@ from functools import cached_property
 import numpy as np
 from jax import Array
 
-from henderson.estimation import drivers, feasible
-from henderson.estimation.newton import Plan, Search
-from henderson.estimation.outcome import Outcome
-from henderson.estimation.space import Space
+from henderson.estimation import drivers
 from henderson.mme import Data, Response, attach, expected_information, typical_variance
 from henderson.runtime.compiled import Program
 from henderson.runtime.devices import Alone, take
+from henderson.search import feasible
+from henderson.search.newton import Plan, Search
+from henderson.search.outcome import Outcome
+from henderson.search.space import Space
 
 # How far from a singular R derivatives are taken: this share of the way to the start, or these standard
 # errors if that is nearer. It balances the digits lost to rounding against those lost to the distance.

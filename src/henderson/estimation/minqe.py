@@ -14,13 +14,14 @@ from jax import Array
 
 from henderson.errors import InputError
 from henderson.estimation import admissible, paired
-from henderson.estimation.estimates import Estimates, Status
+from henderson.estimation.estimates import Estimates
 from henderson.estimation.finish import record_one
 from henderson.estimation.likelihood import Likelihood
-from henderson.estimation.newton import Point
-from henderson.estimation.outcome import Outcome
 from henderson.mme import Data, Expansion, Layout, Response, attach, expand
 from henderson.runtime.compiled import Program
+from henderson.search.newton import Point
+from henderson.search.outcome import Outcome
+from henderson.search.status import Status
 
 # An eigenvalue of the matrix with a unit diagonal below this is rounding error.
 SINGULAR = 1e-11

@@ -11,12 +11,14 @@ import pandas as pd
 from henderson.cov.scales import Reduced
 from henderson.design import Component, Design
 from henderson.errors import InputError, suggestion
+from henderson.runtime.concrete import check_values, is_traced
 
 
 def by_number(design: Design, argument: str, values: Any) -> dict[int, float]:
     """From {name: value}, or from a whole θ.
 
     Either may include the scales that a product holds at 1. Their values are moved to the scales it keeps.
+    A value that is traced stays so, and is not checked.
     """
     names = design.parameter_names
     if values is None:
@@ -24,8 +26,9 @@ def by_number(design: Design, argument: str, values: Any) -> dict[int, float]:
     if isinstance(values, pd.Series) and not isinstance(values.index, pd.RangeIndex):
         values = values.to_dict()
     if not isinstance(values, Mapping):
-        whole = names if np.shape(values) == (len(names),) else _with_aliased_scales(design)
-        if np.shape(values) != (len(whole),):
+        shape = (len(values),) if isinstance(values, list | tuple) and is_traced(values) else np.shape(values)
+        whole = names if shape == (len(names),) else _with_aliased_scales(design)
+        if shape != (len(whole),):
             raise InputError(f"{argument} needs {{name: value}}, or a value for each of {', '.join(names)}.")
         values = dict(zip(whole, values, strict=True))
     values, multipliers = _without_aliased_scales(design, argument, values)
@@ -36,7 +39,9 @@ def by_number(design: Design, argument: str, values: Any) -> dict[int, float]:
             raise InputError(f"{argument} names {name!r}, which is not a parameter.{hint}")
         parameter = design.parameters[names.index(name)]
         number = _number(argument, name, value)
-        if not (np.isfinite(number) and parameter.lower <= number <= parameter.upper):
+        if not is_traced(number) and not (
+            np.isfinite(number) and parameter.lower <= number <= parameter.upper
+        ):
             raise InputError(
                 f"{argument} gives {name} the value {number:g}, "
                 f"outside [{parameter.lower:g}, {parameter.upper:g}]."
@@ -45,7 +50,9 @@ def by_number(design: Design, argument: str, values: Any) -> dict[int, float]:
     return _with_covariances(design, numbers) if argument == "fixed" else numbers
 
 
-def _number(argument: str, name: str, value: Any) -> float:
+def _number(argument: str, name: str, value: Any) -> Any:
+    if is_traced(value) and np.shape(value) == ():
+        return value
     try:
         return float(value)
     except (TypeError, ValueError):
@@ -73,6 +80,7 @@ def _without_aliased_scales(
             continue
         names = all_names(component)
         aliased = [names[i] for i in component.structure.ones]
+        check_values(**{f"The value of {name} in {argument}": others.get(name) for name in aliased})
         scales = [_number(argument, name, others.pop(name, 1.0)) for name in aliased]
         for name, scale in zip(aliased, scales, strict=True):
             if not 0 < scale < np.inf:
@@ -87,10 +95,11 @@ def _without_aliased_scales(
 def _with_covariances(design: Design, fixed: dict[int, float]) -> dict[int, float]:
     """A variance that is held at 0 holds its covariances at 0."""
     implied: dict[int, float] = {}
+    zeros = {i for i, value in fixed.items() if not is_traced(value) and value == 0}
     for component in design.components:
         for offset, size in component.structure.cones:
             pairs = dict(enumerate(zip(*np.tril_indices(size), strict=True), component.theta.start + offset))
-            zero = {row for i, (row, column) in pairs.items() if row == column and fixed.get(i) == 0}
+            zero = {row for i, (row, column) in pairs.items() if row == column and i in zeros}
             implied |= {i: 0.0 for i, pair in pairs.items() if zero.intersection(pair)}
     return implied | fixed
 

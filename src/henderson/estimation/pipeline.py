@@ -7,7 +7,7 @@ import numpy as np
 from henderson.errors import NotEstimableError
 from henderson.estimation import algorithms, batch, diagnoses, finish, minqe, rotation, routes, uncertainty
 from henderson.estimation.algorithms import Algorithm
-from henderson.estimation.estimates import Estimates, Status
+from henderson.estimation.estimates import Estimates
 from henderson.estimation.likelihood import Likelihood
 from henderson.estimation.problem import LIKELIHOODS, Problem
 from henderson.estimation.routes import Route
@@ -15,6 +15,7 @@ from henderson.estimation.sample import Sample
 from henderson.mme import FixedBasis, System, fixed_basis
 from henderson.runtime.devices import Runner, take
 from henderson.runtime.placement import placed
+from henderson.search.status import Status
 
 
 def estimate_one(problem: Problem, y: np.ndarray | None = None, algorithm: Algorithm = "newton") -> Estimates:

@@ -11,9 +11,9 @@ import numpy as np
 from henderson.design import Design, check_identifiable, subset
 from henderson.errors import InputError, NotEstimableError
 from henderson.estimation import options
-from henderson.estimation.space import Space
 from henderson.mme import Reweighting, Scanning, System, Systems
 from henderson.runtime.placement import Devices
+from henderson.search.space import Space
 
 LIKELIHOODS = ("reml", "ml")
 MINQES = ("minqe-i", "minqe-ui")
@@ -38,7 +38,7 @@ class Problem:
 
     def __reduce__(self) -> tuple[type[Problem], tuple[object, ...]]:
         """A cluster's worker gets the bare arrays, and makes its own systems."""
-        systems = Systems(subset.bare(self.design), self.systems.scanned)
+        systems = Systems(subset.bare(self.design), self.systems.scanned, self.systems.solver)
         return Problem, (systems, self.method, self.information, self.start, self.fixed)
 
     @property
@@ -103,4 +103,4 @@ class Problem:
 
     def on(self, design: Design, scanned: bool = False) -> Problem:
         """The same problem for a design with the same parameters."""
-        return replace(self, systems=Systems(design, scanned))
+        return replace(self, systems=Systems(design, scanned, self.systems.solver))

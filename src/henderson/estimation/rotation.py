@@ -11,41 +11,38 @@ import numpy as np
 from jax import Array
 
 from henderson.estimation import uncertainty
-from henderson.estimation.estimates import Status
 from henderson.estimation.likelihood import Likelihood
-from henderson.estimation.outcome import Outcome
-from henderson.mme import Data, Layout, Response, System, axes_by_term, equations_at, unit_of
+from henderson.mme import (
+    Data,
+    EliminatedEquations,
+    Layout,
+    Response,
+    System,
+    attach,
+    axes_by_term,
+    covariances,
+)
 from henderson.runtime.compiled import Program
+from henderson.search.digits import LARGE_RATIO, variance_ratio
+from henderson.search.outcome import Outcome
+from henderson.search.status import Status
 
-# With a variance ratio above the first, or information whose correlations have an eigenvalue below the
-# second, about half of the digits are at stake.
-LARGE_RATIO = 1e6
+# Where the correlations of the information have an eigenvalue below this, half of the digits are at stake.
 ILL_CONDITIONED = 1e-8
 # The first rotation is found from rounded numbers; the second puts it right.
 ROTATIONS = 2
 
 
-def variance_ratio(system: System, response: Response, theta: np.ndarray) -> np.ndarray:
-    """The variance of y over that of the residual; 1 where that is not one number, or may be 0."""
-    if (
-        system.layout.blocked
-        or system.layout.residual is None
-        or (system.data.df == 0 and not system.layout.sparse)
-    ):
-        return np.ones_like(response.variance)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return response.variance / (theta[..., -1] * unit_of(system.data, response))
-
-
 @Program
 def _fixed_precision(layout: Layout, data: Data, response: Response, theta: Array) -> Array:
     fixed = slice(-1 - layout.p, -1)
-    return equations_at(layout, data, response, theta).absorbed.gram()[fixed, fixed]
+    data = attach(data, response)
+    return EliminatedEquations(layout, data, covariances(layout, data, theta)).absorbed.gram()[fixed, fixed]
 
 
 def _fixed_rotation(system: System, theta: np.ndarray) -> np.ndarray | None:
-    """The rotation that takes the basis of X to the eigenvectors of X'V⁻¹X. A sparse core has none."""
-    if system.layout.sparse:
+    """The rotation that takes the basis of X to the eigenvectors of X'V⁻¹X. It is for the nested solver."""
+    if system.layout.solver != "nested":
         return None
     vectors = np.linalg.eigh(_fixed_precision(system.layout, system.data, system.response, theta))[1]
     return vectors if system.fixed_rotation is None else system.fixed_rotation @ vectors
@@ -79,12 +76,12 @@ def _loses_digits(likelihood: Likelihood, outcome: Outcome) -> bool:
     system = likelihood.system
     if outcome.point.status == Status.BAD_START:
         return False
-    if variance_ratio(system, likelihood.response, outcome.theta) > LARGE_RATIO:
+    if variance_ratio(system.layout, system.data, likelihood.response, outcome.theta) > LARGE_RATIO:
         return True
     if system.layout.sparse and not system.layout.blocked and outcome.point.near_singular:
         return True
     has_axes = not np.isnan(system.axes).all()
-    return has_axes and bool(uncertainty.unidentified(outcome, likelihood.space.held, ILL_CONDITIONED).any())
+    return has_axes and bool(uncertainty.spectrum(outcome, likelihood.space.held).flat(ILL_CONDITIONED).any())
 
 
 def maximize(likelihood: Likelihood) -> tuple[Likelihood, Outcome]:

@@ -11,8 +11,8 @@ from henderson.design import subset
 from henderson.errors import NotEstimableError
 from henderson.estimation.problem import Problem
 from henderson.estimation.sample import Sample
-from henderson.estimation.space import Space
 from henderson.mme import ReducedResponses
+from henderson.search.space import Space
 
 # Compiling for one pattern of gaps takes as long as about this many single fits.
 COMMON = 256

@@ -8,7 +8,7 @@ from functools import cache
 
 import numpy as np
 
-from henderson.estimation import pipeline, rotation, routes
+from henderson.estimation import pipeline, routes
 from henderson.estimation.estimates import Estimates
 from henderson.estimation.problem import Problem
 from henderson.estimation.routes import Route
@@ -16,6 +16,7 @@ from henderson.estimation.sample import Sample
 from henderson.inference.estimator import Estimator, Single
 from henderson.mme import ReducedResponses, System, same_axes
 from henderson.runtime.devices import Runner, take
+from henderson.search.digits import LARGE_RATIO
 
 
 def without_values(problem: Problem, estimates: Estimates) -> Sample:
@@ -87,7 +88,7 @@ def _lacks_residual(system: System, theta: np.ndarray) -> np.ndarray:
     """Whether σ² is all but 0 beside the other variances. Only a system with a base does without it."""
     if system.data.base is not None or system.layout.residual is None:
         return np.zeros(len(theta), bool)
-    return theta[:, -1] * rotation.LARGE_RATIO < np.abs(theta[:, :-1]).max(axis=1, initial=0)
+    return theta[:, -1] * LARGE_RATIO < np.abs(theta[:, :-1]).max(axis=1, initial=0)
 
 
 def _alone(route: Route, estimates: Estimates, response: Sample, runner: Runner) -> Estimator:

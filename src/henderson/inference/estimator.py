@@ -12,19 +12,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from henderson.checks import check_level
+from henderson.core.at_theta import Question, bias_of_theta
+from henderson.core.methods import Method
+from henderson.core.pivots import Joint
 from henderson.errors import NotEstimableError, warn
 from henderson.estimation.estimates import Estimates
 from henderson.estimation.problem import Problem
 from henderson.inference import wald
 from henderson.inference.functions import Functions
 from henderson.inference.integrated.averaged import Averaged
-from henderson.inference.methods import Method
 from henderson.inference.questions import (
     Coefficients,
-    Question,
     answer,
     as_columns,
-    bias_of_theta,
     combine,
     diagonal_parts,
     solve,
@@ -39,7 +39,6 @@ from henderson.mme import (
     MseParts,
     Response,
     System,
-    mse,
     same_axes,
 )
 from henderson.runtime.devices import Alone, Each, Runner, take
@@ -163,7 +162,7 @@ class Estimator:
         return along(Each(self.root)) if fewer is None else fewer.restored(along(Each(fewer.others)))
 
     def _of_fixed(self, method: Method) -> MseParts:
-        question = Question.of(self.system.layout, mse.fixed, method)
+        question = Question.of(self.system.layout, "fixed_mse", method)
         if question not in self._fixed_parts:
             self._fixed_parts[question] = self._ask(question, None)
         return self._fixed_parts[question]
@@ -175,7 +174,7 @@ class Estimator:
         one, single = copy.copy(self), slice(j, j + 1)
         one.estimates, one.anchor = take(self.estimates, single), self.anchor[single]
         one._fixed_parts = {
-            Question.of(self.system.layout, mse.fixed, method): take(self._of_fixed(method), single)
+            Question.of(self.system.layout, "fixed_mse", method): take(self._of_fixed(method), single)
         }
         one._bias = take(self.bias(method), single)
         if self._own_bases is not None:
@@ -206,7 +205,7 @@ class Estimator:
         if not random:
             matrix = np.pad(matrix, ((0, 0), (self.system.to_effects.shape[1] - matrix.shape[1], 0)))
         q = len(matrix)
-        parts = self._ask(Question.of(self.system.layout, mse.joint, method), as_columns(matrix))
+        parts = self._ask(Question.of(self.system.layout, "joint_mse", method), as_columns(matrix))
         return MseParts(*(part[..., :q, :q] for part in parts))
 
     def mse(self, functions: Functions, method: Method) -> np.ndarray:
@@ -245,7 +244,7 @@ class Estimator:
             )
         return columns
 
-    def law(self, functions: Functions, method: Method) -> tuple[wald.Span, wald.Joint]:
+    def law(self, functions: Functions, method: Method) -> tuple[wald.Span, Joint]:
         """The independent functions that span these, and the joint law of their errors.
 
         A singular MSE matrix is refused for a single fit. Among many, it is marked in the law.

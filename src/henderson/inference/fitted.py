@@ -9,15 +9,15 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from henderson.core import methods
+from henderson.core.methods import Method
 from henderson.design import Design
 from henderson.errors import NotEstimableError
 from henderson.estimation import diagnoses, pipeline
 from henderson.estimation.estimates import Estimates
 from henderson.estimation.problem import LIKELIHOODS, Problem
-from henderson.inference import methods
 from henderson.inference.estimator import Estimator, Single
 from henderson.inference.functions import Functions, coefficients_of
-from henderson.inference.methods import Method
 from henderson.inference.predict import own_rows
 from henderson.mme import System
 from henderson.runtime.devices import Alone

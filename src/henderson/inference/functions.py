@@ -169,14 +169,19 @@ def check_shape(design: Design, shape: tuple[int, ...]) -> None:
 
 
 def parse(system: System, functions: FunctionsLike) -> Functions:
-    """Estimable functions, from a matrix, a name, {name: coefficient}, or a list or dict of those."""
-    p, width = widths(system.design)
-    names, matrix = _matrix(system.design, functions, width)
-    check_shape(system.design, matrix.shape)
+    """`read`, for functions that must be estimable."""
+    parsed = read(system.design, functions)
+    check_estimable(system, parsed)
+    return parsed
+
+
+def read(design: Design, functions: FunctionsLike) -> Functions:
+    """From a matrix, a name, {name: coefficient}, or a list or dict of those."""
+    p, width = widths(design)
+    names, matrix = _matrix(design, functions, width)
+    check_shape(design, matrix.shape)
     matrix = sparse.csr_array(matrix, dtype=float)
     if not np.isfinite(matrix.data).all():
         raise InputError("functions has a coefficient that is not finite.")
-    L = clones.without_null_parts(system.design, matrix[:, p:]) if matrix.shape[1] > p else None
-    parsed = Functions(names, matrix[:, :p].toarray(), L)
-    check_estimable(system, parsed)
-    return parsed
+    L = clones.without_null_parts(design, matrix[:, p:]) if matrix.shape[1] > p else None
+    return Functions(names, matrix[:, :p].toarray(), L)

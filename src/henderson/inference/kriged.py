@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from henderson.core.methods import Method
 from henderson.cov.base import Structure
 from henderson.design import Design
 from henderson.errors import InputError
@@ -17,7 +18,6 @@ from henderson.inference import wald
 from henderson.inference.estimator import Estimator
 from henderson.inference.functions import Functions
 from henderson.inference.integrated.at_nodes import at_nodes
-from henderson.inference.methods import Method
 from henderson.mme import (
     Data,
     Kriged,

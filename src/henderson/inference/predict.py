@@ -13,6 +13,7 @@ from jax import Array
 from scipy import sparse
 
 from henderson.checks import check_level
+from henderson.core.methods import Method
 from henderson.cov.base import Structure
 from henderson.design import Design, Residual, chosen_terms
 from henderson.design.covariance import ResidualCovariance
@@ -25,7 +26,6 @@ from henderson.inference.estimator import Estimator
 from henderson.inference.functions import Functions, check_estimable
 from henderson.inference.integrated.at_nodes import at_nodes
 from henderson.inference.kriged import Kriging, kriged_moments, kriged_table
-from henderson.inference.methods import Method
 from henderson.inference.wald import COLUMNS
 from henderson.mme import Layout, MseParts, System, Unobserved
 from henderson.runtime.compiled import Program

@@ -3,29 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 from jax import Array
 
+from henderson.core import at_theta
+from henderson.core.at_theta import Question
+from henderson.core.methods import Method
 from henderson.inference.functions import Functions
-from henderson.inference.methods import Method
 from henderson.mme import (
     Data,
-    Equations,
     Layout,
+    MseKind,
     MseParts,
     Response,
+    Scattered,
     Selection,
     System,
-    attach,
-    bias,
     core_size,
     equations_at,
     footprint,
-    mse,
-    mse_parts,
     pad,
     scatter,
     select,
@@ -38,41 +37,17 @@ FEWEST_IF_SPARSE, FEWEST_IF_DENSE = 8, 64
 # Joint functions are padded to a multiple of this, so that one program serves several numbers of them.
 JOINT_STEP = 4
 
-# What the functions of `mme.mse` take.
-Coefficients: TypeAlias = np.ndarray | mse.Scattered | Selection | None
-
-
-class Question(NamedTuple):
-    """Which `mse` of a layout is wanted, and whether with its `derivatives`, `curved` or not."""
-
-    layout: Layout
-    mse: Callable[[Equations, Any], Array]
-    derivatives: bool
-    curved: bool
-
-    @classmethod
-    def of(cls, layout: Layout, mse: Callable[[Equations, Any], Array], method: Method) -> Question:
-        """What the method needs."""
-        return cls(layout, mse, not method.plain and layout.count > 0, method.curved and not layout.linear)
+# What each `MseKind` takes.
+Coefficients: TypeAlias = np.ndarray | Scattered | Selection | None
 
 
 def answer(
     question: Question, data: Data, response: Response, theta: Array, root: Array, functions: Coefficients
 ) -> MseParts:
-    """The parts of an MSE."""
-    layout = question.layout
+    """The parts of an MSE. A `Selection` brings the arrays of its own system."""
     if isinstance(functions, Selection):
-        data, response = functions.data, functions.response
-    asked = functions.probes if isinstance(functions, Selection) else functions
-    if question.derivatives:
-        return mse_parts(layout, attach(data, response), theta, root, question.mse, asked, question.curved)
-    M = question.mse(equations_at(layout, data, response, theta), asked)
-    return MseParts(M, 0 * M[None], 0 * M, 0 * M)
-
-
-def bias_of_theta(layout: Layout, data: Data, response: Response, theta: Array, root: Array) -> Array:
-    """The bias of θ̂ in the 2009 form."""
-    return bias(layout, attach(data, response), theta, root)
+        return at_theta.answer(question, functions.data, functions.response, theta, root, functions.probes)
+    return at_theta.answer(question, data, response, theta, root, functions)
 
 
 def solve(layout: Layout, data: Data, response: Response, theta: Array) -> Array:
@@ -81,7 +56,7 @@ def solve(layout: Layout, data: Data, response: Response, theta: Array) -> Array
 
 
 def as_columns(functions: np.ndarray) -> np.ndarray:
-    """The rows (q, ·) as `mse.joint` takes them: as columns, with some of zeros after them."""
+    """The rows (q, ·) as `joint_mse` takes them: as columns, with some of zeros after them."""
     return pad(functions.T, -(-len(functions) // JOINT_STEP) * JOINT_STEP)
 
 
@@ -113,29 +88,29 @@ def _runs(system: System, functions: Functions) -> list[slice]:
 
 
 class Portion(NamedTuple):
-    """Some `functions` as the `mse` of a `layout` takes them: their `coefficients`, which are padded."""
+    """Some `functions` as a `kind` of MSE of a `layout` takes them: their `coefficients`, which are padded."""
 
     functions: Functions
     layout: Layout
-    mse: Callable[[Equations, Any], Array]
+    kind: MseKind
     coefficients: Coefficients
 
     def question(self, method: Method) -> Question:
         """What the method needs for them."""
-        return Question.of(self.layout, self.mse, method)
+        return Question.of(self.layout, self.kind, method)
 
 
 def portions(system: System, functions: Functions) -> Iterator[Portion]:
     """The cheapest way to the MSE of each function: all by a selected inverse, or run by run."""
     if (selected := select(system, functions.on_effects(system))) is not None:
         layout, selection = selected
-        yield Portion(functions, layout, mse.selected, selection)
+        yield Portion(functions, layout, "selected_mse", selection)
         return
     runs = _runs(system, functions)
     # Several runs are padded to the size of the first, and so share its program.
     size = runs[0].stop if len(runs) > 1 else 0
     for some in map(functions.rows, runs):
-        yield Portion(some, system.layout, mse.diagonal, scatter(system, some.on_solution(system), size))
+        yield Portion(some, system.layout, "each_mse", scatter(system, some.on_solution(system), size))
 
 
 def diagonal_parts(

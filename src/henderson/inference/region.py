@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from henderson.core.pivots import Joint
 from henderson.errors import listing
-from henderson.inference.wald import Joint, Span, as_values, f_quantile
+from henderson.inference.wald import Span, as_values
 from henderson.runtime.concrete import needs_values
+from henderson.runtime.tails import f_quantile
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +85,7 @@ class Region:
         """
         point = as_values(point, len(self.center), "The point")
         difference = self._span.unmixing @ (point - self.center)
-        return self._span.holds(point) and bool(
+        return bool(self._span.holds(point)) and bool(
             difference @ np.linalg.solve(self._law.mse, difference) <= self.radius**2
         )
 

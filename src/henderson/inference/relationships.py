@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from henderson.core.at_theta import Question
+from henderson.core.methods import METHODS
 from henderson.cov.linear import Identity
 from henderson.design import Design, Residual, Term
 from henderson.design.precision import Kernel, SparseKernel
 from henderson.inference.functions import Functions
-from henderson.inference.methods import METHODS
-from henderson.inference.questions import Coefficients, Question, answer, diagonal_parts
+from henderson.inference.questions import Coefficients, answer, diagonal_parts
 from henderson.mme import MseParts, System
 from henderson.runtime.devices import Alone
 
@@ -39,7 +40,7 @@ def _variances(kernel: SparseKernel, functions: sparse.csr_array) -> np.ndarray:
     design = Design(
         "y", one, None, np.zeros((1, 0)), (), (term,), Residual(None, known=one), one > 0, levels[:1]
     )
-    system = System(design, budget=np.inf)
+    system = System(design, solver="sparse")
 
     def ask(question: Question, asked: Coefficients) -> MseParts:
         return Alone().map(answer, question, system.data, system.response, one, np.zeros(0), asked, size=1)

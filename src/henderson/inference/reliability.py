@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from henderson.core.methods import METHODS
 from henderson.design import Term
 from henderson.design.covariance import blocks_at
 from henderson.inference.effects import effects_of
 from henderson.inference.fitted import Fitted
-from henderson.inference.methods import METHODS
 from henderson.inference.relationships import relationships
 
 

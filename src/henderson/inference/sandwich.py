@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from henderson.core.pivots import Joint
 from henderson.design import Design, limits
 from henderson.design.blocks import linked_rows
 from henderson.errors import InputError, NotEstimableError, listing, warn
@@ -182,7 +183,7 @@ class Sandwich:
         se, df = np.where(self._unseen(C), np.nan, [se, df])
         return wald.columns(functions.K @ self._b + offset, se, df, level)
 
-    def law(self, matrix: np.ndarray) -> wald.Joint:
+    def law(self, matrix: np.ndarray) -> Joint:
         """That of independent functions of the engine's b."""
         C, q = matrix @ self._root, len(matrix)
         orthonormal = np.linalg.qr(C.T)[0].T
@@ -196,4 +197,4 @@ class Sandwich:
                 f'The {len(scores):,} clusters are too few for ddf="cr2" to test {q} functions jointly, or '
                 'some combination of them rests on single clusters. Take ddf="kenward-roger".'
             )
-        return wald.Joint.given(scores.T @ scores, (df - q + 1) / df, df - q + 1)
+        return Joint.given(scores.T @ scores, (df - q + 1) / df, df - q + 1)

@@ -1,4 +1,7 @@
-"""Intervals and tests from the parts of an MSE. Arrays may have a leading axis of responses."""
+"""The core's t and F as tables and tests, with their intervals and warnings.
+
+Arrays may have a leading axis of responses.
+"""
 
 from __future__ import annotations
 
@@ -7,24 +10,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
 
 from henderson.checks import check_level
+from henderson.core import pivots
+from henderson.core.methods import Method
+from henderson.core.pivots import Joint
 from henderson.errors import InputError, warn
-from henderson.inference.methods import Method
-from henderson.mme import MseParts
+from henderson.mme import MseParts, Numbers
+from henderson.runtime.tails import t_critical
 
 COLUMNS = ("estimate", "se", "df", "t", "p", "lower", "upper")
-# An MSE is 0 if it is this small beside its own standard error.
-VANISHING = 1e-12
-# It is negative, and not 0, if it is below minus this share of its standard error.
-NEGATIVE = 1e-8
-# What stands in for an M of exactly 0, whose slopes are 0 too.
-TINY = 1e-300
-# An MSE matrix with a unit diagonal is singular if it has an eigenvalue at the rounding of 1.
-SINGULAR = 1e-15
-# SciPy's F and t laws lose their digits beyond these df, where they are χ² and normal to all that is shown.
-MOST_F_DF, MOST_T_DF = 1e10, 1e15
 # Functions of unit length are dependent if they have a singular value below this share of the largest.
 DEPENDENT = 1e-11
 # Their values may then contradict each other by this share, which is what rounding to 8 digits does.
@@ -63,46 +58,6 @@ class Test:
         return f"<Test by {self.ddf}: F = {F} on {self.num_df} and {df} df, p = {p}>"
 
 
-class Joint(NamedTuple):
-    """The `mse` (q, q) of q independent functions, with κ and ν. It is `singular` if it has no inverse.
-
-    `N` (k, q, q) is what the method's rule took κ and ν from.
-    """
-
-    mse: np.ndarray
-    scale: np.ndarray
-    df: np.ndarray
-    singular: np.ndarray
-    N: np.ndarray
-
-    @classmethod
-    def given(cls, mse: np.ndarray, scale: np.ndarray | float, df: np.ndarray | float) -> Joint:
-        """For one response, with a κ and a ν that come from no rule."""
-        return cls(mse, np.asarray(scale), np.asarray(df), np.array(False), np.zeros((0, *mse.shape)))
-
-
-def f_survival(F: np.ndarray, q: int, df: np.ndarray) -> np.ndarray:
-    """P(F_{q,ν} > F), for ν = ∞ too."""
-    return np.where(df > MOST_F_DF, special.chdtrc(q, q * F), special.fdtrc(q, np.minimum(df, MOST_F_DF), F))
-
-
-def t_tails(t: np.ndarray, df: np.ndarray) -> np.ndarray:
-    """P(|T| > |t|) for T ~ t_ν."""
-    return 2 * special.stdtr(np.minimum(df, MOST_T_DF), -np.abs(t))
-
-
-def t_critical(tails: float | np.ndarray, df: np.ndarray) -> np.ndarray:
-    """The t ≥ 0 that has these `t_tails`."""
-    return -special.stdtrit(np.minimum(df, MOST_T_DF), tails / 2)
-
-
-def f_quantile(level: float, q: int, df: np.ndarray) -> np.ndarray:
-    """The `level` quantile of F_{q,ν}."""
-    return np.where(
-        df > MOST_F_DF, special.chdtri(q, 1 - level) / q, special.fdtri(q, np.minimum(df, MOST_F_DF), level)
-    )
-
-
 def warn_of_few_df(method: Method, df: np.ndarray) -> None:
     """For the `df` of functions that involve random effects."""
     if method.advised and np.any(df < FEW_DF):
@@ -121,7 +76,6 @@ def _warn_of_fallback(method: Method, fallback: np.ndarray) -> None:
         warn(message)
 
 
-@np.errstate(divide="ignore", invalid="ignore")
 def table(
     estimate: np.ndarray,
     parts: MseParts,
@@ -132,79 +86,44 @@ def table(
 ) -> dict[str, np.ndarray]:
     """The `COLUMNS` for q single functions, from the parts of their MSEs, (q,)."""
     check_level(level)
-    mse, slopes = method.mse(parts, bias, 1), np.moveaxis(parts.slopes, -2, -1)
-    noise = np.sqrt(np.sum(slopes**2, axis=-1))
-    if np.any(negative := mse < -NEGATIVE * noise):
+    se, law = pivots.each_law(parts, bias, method, random if np.any(random) else False)
+    if np.any(negative := np.isnan(se) & ~np.isnan(parts.M)):
         message = (
             f"The MSE of {method.name} is negative for {negative.sum()} of the functions, which get NaN."
         )
         warn(f'{message} That of ddf="kenward-roger" cannot be.')
-    # At a zero variance, what the data say nothing about has M = Ṁ_δ = 0: M̂'s standard error stands in.
-    mse = np.where(mse <= VANISHING * noise, noise * bool(method.kackar_harville), mse)
-    M = mse if method.adjusted_df else parts.M
-    N = slopes / np.maximum(M, np.maximum(VANISHING * noise, TINY))[..., None]
-    scale, df, fallback = method.rule.law(N[..., None, None], random)
-    _warn_of_fallback(method, fallback)
-    return columns(estimate, np.sqrt(np.where(negative, np.nan, mse)), df, level, scale)
+    _warn_of_fallback(method, law.fallback)
+    return columns(estimate, se, law.df, level, law.scale)
 
 
-@np.errstate(divide="ignore", invalid="ignore")
+@np.errstate(invalid="ignore")
 def columns(
     estimate: np.ndarray, se: np.ndarray, df: np.ndarray, level: float, scale: np.ndarray | float = 1.0
 ) -> dict[str, np.ndarray]:
     """The `COLUMNS` of estimates whose error times √`scale` / `se` follows a t law."""
-    t = np.where((estimate == 0) & (se == 0), 0, estimate * np.sqrt(scale) / se)
     half = t_critical(1 - level, df) * se / np.sqrt(scale)
-    p = t_tails(t, df)
-    return dict(zip(COLUMNS, (estimate, se, df, t, p, estimate - half, estimate + half), strict=True))
-
-
-def _transposed(A: np.ndarray) -> np.ndarray:
-    return np.swapaxes(A, -1, -2)
-
-
-def _power(A: np.ndarray, power: float, floor: float) -> np.ndarray:
-    values, vectors = np.linalg.eigh(A)
-    return vectors * np.maximum(values, floor)[..., None, :] ** power @ _transposed(vectors)
+    return pivots.t_test(estimate, se, df, scale)._asdict() | {
+        "lower": estimate - half,
+        "upper": estimate + half,
+    }
 
 
 def joint(
     parts: MseParts, bias: np.ndarray | None, method: Method, mixing: np.ndarray, random: bool = False
 ) -> Joint:
     """The law of q independent functions. Those that were given are `mixing` times these."""
-    mse = method.mse(parts, bias, 2)
-    size = np.diagonal(parts.M + np.sum(np.abs(parts.slopes), axis=-3), axis1=-2, axis2=-1)
-    size = np.sqrt(np.where(size > 0, size, 1))
-    unit = size[..., None] * size[..., None, :]
-    M, slopes, mse = parts.M / unit, parts.slopes / unit[..., None, :, :], mse / unit
-    values, vectors = np.linalg.eigh(mse)
-    if random and method.kackar_harville:
-        # As in `table`, the standard error of M̂ stands in along the directions where the MSE vanishes.
-        null = vectors * (np.abs(values) <= VANISHING)[..., None, :] @ _transposed(vectors)
-        mse = mse + null @ _power(np.sum(slopes @ slopes, axis=-3), 0.5, 0) @ null
-        values = np.linalg.eigvalsh(mse)
-    M = mse if method.adjusted_df else M
-    whiten = _power(M, -0.5, SINGULAR)
-    if method.rule.by_eigenvectors:
-        whiten = (
-            np.linalg.svd(mixing * size[..., None, :] @ _power(M, 0.5, SINGULAR), full_matrices=False)[2]
-            @ whiten
-        )
-    N = whiten[..., None, :, :] @ slopes @ _transposed(whiten)[..., None, :, :]
-    scale, df, fallback = method.rule.law(N, random)
-    _warn_of_fallback(method, fallback)
-    return Joint(mse * unit, scale, df, values[..., 0] <= SINGULAR, N)
+    law = pivots.joint_law(parts, bias, method, mixing, random)
+    _warn_of_fallback(method, law.fallback)
+    return law
 
 
 def test(difference: np.ndarray, law: Joint, method: Method) -> Test:
     """The test that the independent functions, estimated as `difference` from their values, have those."""
-    q = difference.shape[-1]
-    mse = np.where(law.singular[..., None, None], np.eye(q), law.mse)
-    distance = np.sum(difference * np.linalg.solve(mse, difference[..., None])[..., 0], axis=-1)
-    F = np.where(law.singular, np.nan, law.scale * distance / q)
-    fields = F, law.scale, law.df, f_survival(F, q, law.df)
-    statistic, scale, df, p = (each if each.ndim else float(each) for each in fields)
-    return Test(statistic, scale, q, df, p, method.name)
+    found = pivots.f_test(difference, law)
+    F, scale, df, p = (
+        each if np.ndim(each) else float(each) for each in (found.F, law.scale, law.df, found.p)
+    )
+    return Test(F, scale, found.num_df, df, p, method.name)
 
 
 class Span(NamedTuple):
@@ -228,12 +147,12 @@ class Span(NamedTuple):
         U, values = U[:, :rank], values[:rank]
         return cls(Vt[:rank], norms[:, None] * U * values, (U / values).T / norms)
 
-    def holds(self, value: np.ndarray) -> bool:
+    def holds(self, value: Numbers) -> Numbers:
         """Whether values (q,) of the functions obey the dependencies between them."""
         if self.mixing.shape[0] == self.mixing.shape[1]:
             return True
-        allowed = CONSISTENT * np.abs(self.mixing) @ (np.abs(self.unmixing) @ np.abs(value))
-        return bool(np.all(np.abs(value - self.mixing @ (self.unmixing @ value)) <= allowed))
+        allowed = CONSISTENT * np.abs(self.mixing) @ (np.abs(self.unmixing) @ abs(value))
+        return (abs(value - self.mixing @ (self.unmixing @ value)) <= allowed).all()
 
     def reduce(self, value: ArrayLike) -> np.ndarray:
         """The values of the orthonormal functions, from one number or q of them."""

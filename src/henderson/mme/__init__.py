@@ -30,9 +30,8 @@ derivative is written by hand.
 The rest of the package imports the engine from here alone. `equations_at` is its entry point.
 """
 
-from henderson.mme import mse
-from henderson.mme.derivatives import Expansion, MseParts, bias, expand, expected_information, mse_parts
-from henderson.mme.equations import Equations, equations_at
+from henderson.mme.elimination import EliminatedEquations
+from henderson.mme.equations import Expansion, MseKind, MseParts
 from henderson.mme.kriging import Kriged, Targets, covariances_with, krige, kriging_parts
 from henderson.mme.layout import (
     Blocks,
@@ -49,35 +48,55 @@ from henderson.mme.layout import (
     unit_of,
     with_moments,
 )
+from henderson.mme.mse import Scattered
+from henderson.mme.prepare.costs import check_reference
 from henderson.mme.prepare.places import scatter
+from henderson.mme.prepare.prepared import Prepared
 from henderson.mme.prepare.reduction import Reduction
 from henderson.mme.prepare.reweighting import ReducedResponses, Reweighting
 from henderson.mme.prepare.scanning import Scanning
 from henderson.mme.prepare.selection import Selection, select
 from henderson.mme.prepare.sizes import pad
-from henderson.mme.prepare.standardize import ALIASED, FixedBasis, fixed_basis
+from henderson.mme.prepare.standardize import ALIASED, FixedBasis, fixed_basis, traced_basis
 from henderson.mme.prepare.system import System
 from henderson.mme.prepare.systems import Systems, axes_by_term, axes_size, in_user_theta, same_axes
 from henderson.mme.prepare.targets import Unobserved, kriging_runs
+from henderson.mme.prepare.traced import Skeleton, fill
+from henderson.mme.solvers import (
+    SOLVERS,
+    bias,
+    equations_at,
+    equations_of,
+    expand,
+    expected_information,
+    loglik,
+    mse,
+    mse_parts,
+)
 from henderson.runtime.triplets import for_device
 
 __all__ = [
     "ALIASED",
+    "SOLVERS",
     "Blocks",
     "Data",
-    "Equations",
+    "EliminatedEquations",
     "Expansion",
     "FixedBasis",
     "Kriged",
     "Layout",
+    "MseKind",
     "MseParts",
     "Numbers",
+    "Prepared",
     "ReducedResponses",
     "Reduction",
     "Response",
     "Reweighting",
     "Scanning",
+    "Scattered",
     "Selection",
+    "Skeleton",
     "System",
     "Systems",
     "Targets",
@@ -86,12 +105,15 @@ __all__ = [
     "axes_by_term",
     "axes_size",
     "bias",
+    "check_reference",
     "core_size",
     "covariances",
     "covariances_with",
     "equations_at",
+    "equations_of",
     "expand",
     "expected_information",
+    "fill",
     "fixed_basis",
     "footprint",
     "for_device",
@@ -99,6 +121,7 @@ __all__ = [
     "krige",
     "kriging_parts",
     "kriging_runs",
+    "loglik",
     "mse",
     "mse_parts",
     "pad",
@@ -106,6 +129,7 @@ __all__ = [
     "scatter",
     "select",
     "solution_size",
+    "traced_basis",
     "typical_variance",
     "unit_of",
     "with_moments",

@@ -21,7 +21,7 @@ from jax import Array, lax
 from henderson.mme.absorption import Absorbed
 from henderson.mme.layout import Blocks, Data, Layout
 from henderson.mme.scaling import Scaling, invert_core, is_symmetrized
-from henderson.runtime.linalg import invert, matmul, stationary
+from henderson.runtime.linalg import inverse_and_logdet, matmul, stationary
 
 # A matrix, by its product with vectors.
 Product: TypeAlias = Callable[[Array], Array]
@@ -104,8 +104,7 @@ class DenseCore:
         K = self._S(self._T[:-1, :-1]).T
         if layout.crossed or data.aliased is not None:
             K = K + jnp.eye(self.size) * self._E
-        inverse, logdet = invert(K[:, :, None], definite=not layout.crossed)
-        self._inverse, self.logdet = inverse[:, :, 0], logdet[0]
+        self._inverse, self.logdet = inverse_and_logdet(K, definite=not layout.crossed)
 
     @cached_property
     def _implicit(self) -> Implicit | None:
@@ -138,7 +137,7 @@ class DenseCore:
         covariance = self.fixed_covariance()
         if self._data.aliased is not None:
             covariance = covariance + jnp.diag(self._data.aliased)
-        return self.logdet + invert(covariance[:, :, None])[1][0]
+        return self.logdet + inverse_and_logdet(covariance)[1]
 
     def solve(self, r: Array) -> Array:
         """C r, for right-hand sides (c, q)."""

@@ -1,62 +1,67 @@
-"""The mixed model equations at one θ: their solution, and the likelihood.
-
-The solution is one flat vector: the (d, L) effects of each tier, innermost first, then those of the core.
-"""
+"""What every solver gives: the solved `Equations` at one θ, and the derivatives that inference needs."""
 
 from __future__ import annotations
 
-import jax.numpy as jnp
+from typing import Literal, NamedTuple, Protocol, TypeAlias
+
 from jax import Array
 
-from henderson.mme.absorption import absorb
-from henderson.mme.core import Core, DenseCore, less_fit
-from henderson.mme.layout import Blocks, Data, Layout, Response, attach, covariances
-from henderson.mme.sparse_core import SparseCore
-from henderson.runtime.linalg import take, times
+from henderson.mme.layout import Numbers
+from henderson.mme.mse import Scattered
+
+# The methods that give an MSE. The last is the sparse solver's alone.
+MseKind: TypeAlias = Literal["fixed_mse", "joint_mse", "each_mse", "selected_mse"]
 
 
-class Equations:
-    """The factored equations at given `blocks` of G and R. `data` has y attached."""
-
-    def __init__(self, layout: Layout, data: Data, blocks: Blocks) -> None:
-        self.layout, self.data = layout, data
-        self.absorbed = absorb(layout, data, blocks)
-        self.core: Core = (
-            SparseCore(layout, data, blocks, self.absorbed)
-            if layout.sparse
-            else DenseCore(layout, data, blocks, self.absorbed)
-        )
+class Equations(Protocol):
+    """Henderson's equations at given G and R. Under jit, only what is asked of them is computed."""
 
     def logdet(self, reml: bool) -> Array:
         """log|V|, with log|X'V⁻¹X| for REML."""
-        return self.absorbed.logdet + (self.core.logdet if reml else self.core.random_logdet())
 
     def quadratic(self) -> Array:
         """y'Py, the weighted sum of squares of the residuals y − Xb."""
-        return self.core.quadratic()
-
-    def loglik(self, reml: bool) -> Array:
-        """The log-likelihood, as SAS and lme4 report it."""
-        return -(self.logdet(reml) + self.quadratic() + self.data.constants[int(reml)]) / 2
 
     def solution(self) -> Array:
-        """Every effect: those of the core, and from them the absorbed ones, by back-substitution."""
-        x = self.core.effects()
-        effects, above = [x[:, 0]], None
-        for step in reversed(self.absorbed.steps):
-            if step.gain is None:
-                break
-            residual = step.times(less_fit(x))
-            if above is not None:
-                above = jnp.broadcast_to(take(above, step.parent), (len(above), *residual.shape[1:]))
-                residual = residual - times(step.above, above)
-            predicted = times(step.gain, residual)
-            above = predicted if above is None else jnp.concatenate([predicted, above])
-            effects.insert(0, predicted.ravel())
-        return jnp.concatenate(effects)
+        """Every effect in one vector: the random ones, in the solver's order, and then b."""
+
+    def fixed_mse(self, _: None = None) -> Array:
+        """The block of C for b, which is (X'V⁻¹X)⁻¹, (p, p)."""
+
+    def joint_mse(self, Lambda: Array) -> Array:
+        """M = Λ'CΛ, (q, q). The rows of Λ are in the order of the `solution`."""
+
+    def each_mse(self, functions: Scattered) -> Array:
+        """The diagonal of M alone, (q,)."""
 
 
-def equations_at(layout: Layout, data: Data, response: Response, theta: Array) -> Equations:
-    """The equations of a response at the engine's θ. Under jit, only what is asked of them is computed."""
-    data = attach(data, response)
-    return Equations(layout, data, covariances(layout, data, theta))
+class Expansion(NamedTuple):
+    """Minus the log-likelihood at θ, to second order, and the solution there.
+
+    `slopes` (2, k) are the gradients of the log-determinants and of y'Py. The information matrices are
+    (k, k); an expansion that is not exact has the average information in place of both.
+    """
+
+    value: Numbers
+    slopes: Numbers
+    expected: Numbers
+    observed: Numbers
+    solution: Numbers
+
+    @property
+    def gradient(self) -> Array:
+        """The gradient of minus the log-likelihood, (k,)."""
+        return (self.slopes[..., 0, :] + self.slopes[..., 1, :]) / 2
+
+
+class MseParts(NamedTuple):
+    """The parts that each method makes its MSE of: `M`, and its derivatives `slopes` (k, ...) along the
+    columns of a root of Σ.
+
+    `kackar_harville` is Ṁ_δ. `curvature` is dM[S], if it was asked for, and else 0.
+    """
+
+    M: Numbers
+    slopes: Numbers
+    kackar_harville: Numbers
+    curvature: Numbers

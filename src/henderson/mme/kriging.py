@@ -23,9 +23,11 @@ from jax import Array, lax
 from henderson.cov.base import Structure
 from henderson.mme.absorption import Absorption
 from henderson.mme.core import less_fit
-from henderson.mme.derivatives import MseParts, footprint_with, tangent_parts
-from henderson.mme.equations import Equations
+from henderson.mme.elimination import EliminatedEquations
+from henderson.mme.equations import MseParts
 from henderson.mme.layout import Blocks, Data, Layout, Numbers, Response, attach, covariances
+from henderson.mme.reference import DenseEquations
+from henderson.mme.solvers import parts_of
 from henderson.runtime.linalg import (
     block_diagonal,
     identity,
@@ -129,7 +131,7 @@ class _Carrier:
 
     def __init__(self, layout: Layout, data: Data, targets: Targets, joint: _Covariances) -> None:
         self._layout, self._data, self._targets, self._joint = layout, data, targets, joint
-        self._equations = Equations(layout, data, joint.blocks)
+        self._equations = EliminatedEquations(layout, data, joint.blocks)
         self.core = jnp.pad(targets.core, ((0, 1), (0, 0)))
         self.mse = self.size = joint.kappa
 
@@ -246,7 +248,25 @@ class _Carrier:
         return Kriged(value, self.mse + core.variances(self.core[:-1]), self.size)
 
 
+def _by_reference(layout: Layout, data: Data, shift: Array, targets: Targets, joint: _Covariances) -> Kriged:
+    """Each owner's g is spread over all effects, or over all rows."""
+    equations, q = DenseEquations(layout, data, joint.blocks), targets.core.shape[1]
+
+    def spread(i: int, size: int) -> Array:
+        points = targets.points[i] if i < len(targets.points) else None
+        return (
+            jnp.zeros((size, q)) if points is None else (points.share[:, None] * joint.g[i]).reshape(size, q)
+        )
+
+    with_u = [spread(i, levels * len(joint.blocks.G[i])) for i, levels in layout.crossed]
+    with_e = spread(len(layout.terms), len(equations.y))
+    value, mse = equations.krige(targets.core, jnp.concatenate([with_e[:0], *with_u]), with_e, joint.kappa)
+    return Kriged(value + shift @ targets.core[equations.r :], mse, joint.kappa)
+
+
 def _kriged(layout: Layout, data: Data, response: Response, targets: Targets, joint: _Covariances) -> Kriged:
+    if layout.solver == "reference":
+        return _by_reference(layout, attach(data, response), response.shift, targets, joint)
     carrier = _Carrier(layout, attach(data, response), targets, joint)
     carrier.through_steps()
     return carrier.through_core(response.shift)
@@ -261,9 +281,10 @@ def kriging_parts(
     layout: Layout, data: Data, response: Response, theta: Array, root: Array, targets: Targets, curved: bool
 ) -> MseParts:
     """`mse_parts` for the targets, with g and κ on their tangents too. Each part is a `Kriged`."""
-    size = footprint_with(data, targets)
-    joint = partial(_joint_covariances, layout, data, targets)
-    parts = tangent_parts(
-        lambda at: jnp.stack(_kriged(layout, data, response, targets, at)), joint, theta, root, size, curved
-    )
+
+    def stacked(joint: _Covariances) -> Array:
+        return jnp.stack(_kriged(layout, data, response, targets, joint))
+
+    matrices = partial(_joint_covariances, layout, data, targets)
+    parts = parts_of(layout, data, stacked, matrices, targets, theta, root, curved)
     return MseParts(*(Kriged(*jnp.moveaxis(part, -2, 0)) for part in parts))

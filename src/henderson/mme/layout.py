@@ -11,6 +11,8 @@ The effects are eliminated in this order:
    and the base has the rows as they are, or the blocks of R.
 
 Each absorption sees the columns [a of the tiers above it | crossed terms | X | y].
+
+The reference solver eliminates nothing. Its base is one group of all n rows, and all its terms are crossed.
 """
 
 from __future__ import annotations
@@ -47,8 +49,13 @@ class Layout:
     p: int
     large: bool
     by_vectors: bool = False
-    sparse: bool = False
+    solver: str = "nested"
     rough: bool = False
+
+    @property
+    def sparse(self) -> bool:
+        """Whether it is for the sparse solver."""
+        return self.solver == "sparse"
 
     @property
     def parts(self) -> tuple[Structure, ...]:
@@ -205,6 +212,21 @@ def covariances(layout: Layout, data: Data, theta: Array) -> Blocks:
     assert data.base is not None
     R = jax.vmap(layout.residual.covariance, (None, 0), 2)(theta[slices[-1]], data.base.positions)
     return Blocks(tuple(G), data.unit * R)
+
+
+def dense_covariances(layout: Layout, data: Data, blocks: Blocks) -> tuple[Array, Array]:
+    """The reference solver's G, (r, r), and R, (n, n). A row that is left out has a variance of 1."""
+    assert data.base is not None
+    terms = [jnp.zeros((0, 0))]
+    for i, levels in layout.crossed:
+        kernel, d = data.terms[i].kernel, len(blocks.G[i])
+        between = jnp.eye(levels) if kernel is None else kernel
+        each = jnp.moveaxis(blocks.G[i], 2, 0)
+        terms.append((each[:, :, None, :] * between[:, None, :, None]).reshape(levels * d, levels * d))
+    present, known = data.base.present[:, 0], data.base.known
+    R = blocks.R if known is None else known.around(blocks.R)
+    R = R[:, :, 0] if layout.blocked else R * jnp.eye(len(present))
+    return jax.scipy.linalg.block_diag(*terms), R * jnp.outer(present, present) + jnp.diag(1 - present)
 
 
 def attach(data: Data, response: Response) -> Data:

@@ -12,9 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from henderson.mme.absorption import Absorption
-from henderson.mme.equations import Equations
+from henderson.mme.core import Core
 from henderson.mme.layout import Numbers
-from henderson.mme.sparse_core import Probes, SparseCore
 from henderson.runtime.contract import contract
 from henderson.runtime.linalg import inner, matmul, sum_by, take, times, transpose
 
@@ -38,8 +37,7 @@ class Scattered(NamedTuple):
     core: Numbers
 
 
-def _tiers(equations: Equations) -> list[tuple[Absorption, Array, Array]]:
-    steps = equations.absorbed.steps
+def _tiers(steps: list[Absorption]) -> list[tuple[Absorption, Array, Array]]:
     return [(s, s.gain, s.spread) for s in steps if s.gain is not None and s.spread is not None]
 
 
@@ -48,15 +46,10 @@ def _stored(values: Array, level: Array) -> Array:
     return values.at[..., level[:2] % values.shape[-1]].add(0.0)
 
 
-def fixed(equations: Equations, _: None = None) -> Array:
-    """The MSE matrix of b itself, (p, p)."""
-    return equations.core.fixed_covariance()
-
-
-def joint(equations: Equations, Lambda: Array) -> Array:
+def joint(steps: list[Absorption], solved: Core, Lambda: Array) -> Array:
     """The MSE matrix (q, q) of the columns of `Lambda`, which are laid out like the solution."""
-    q, start, carried, tiers = Lambda.shape[1], 0, None, _tiers(equations)
-    M, core = jnp.zeros((q, q)), Lambda[len(Lambda) - equations.core.size :]
+    q, start, carried, tiers = Lambda.shape[1], 0, None, _tiers(steps)
+    M, core = jnp.zeros((q, q)), Lambda[len(Lambda) - solved.size :]
     for i, (step, gain, spread) in enumerate(tiers):
         d, levels = len(gain), step.core.shape[2]
         lambdas = jnp.swapaxes(Lambda[start : start + d * levels].reshape(d, levels, q), 1, 2)
@@ -64,24 +57,18 @@ def joint(equations: Equations, Lambda: Array) -> Array:
         lambdas = lambdas if carried is None else lambdas + carried[:d]
         M = M + inner(lambdas, times(spread, lambdas))
         rows = times(transpose(gain), lambdas)
-        core = core - step.transposed_times(rows, equations.core.size + 1)[:-1]
+        core = core - step.transposed_times(rows, solved.size + 1)[:-1]
         if step.parent is not None:
             handed = (0 if carried is None else carried[d:]) - times(transpose(step.above), rows)
             carried = sum_by(handed, step.parent, tiers[i + 1][0].core.shape[2])
-    return M + matmul(core.T, equations.core.solve(core))
+    return M + matmul(core.T, solved.solve(core))
 
 
-def selected(equations: Equations, probes: Probes) -> Array:
-    """The diagonal (q,) for functions within the pattern of a sparse core, at the cost of one gradient."""
-    assert isinstance(equations.core, SparseCore)
-    return equations.core.selected(probes)
-
-
-def diagonal(equations: Equations, functions: Scattered) -> Array:
+def diagonal(steps: list[Absorption], solved: Core, functions: Scattered) -> Array:
     """The diagonal (q,) alone, at a cost that is linear in the pairs."""
     q, carried = functions.core.shape[1], None
     M, core = jnp.zeros(q), functions.core
-    for i, ((step, gain, spread), pairs) in enumerate(zip(_tiers(equations), functions.tiers, strict=True)):
+    for i, ((step, gain, spread), pairs) in enumerate(zip(_tiers(steps), functions.tiers, strict=True)):
         d, gain, spread = len(gain), _stored(gain, pairs.level), _stored(spread, pairs.level)
         lambdas = pairs.value[:, None] if carried is None else pairs.value[:, None] + carried[:d]
         each = contract("ijn,ijn->n", take(spread, pairs.level), lambdas * transpose(lambdas))
@@ -92,4 +79,4 @@ def diagonal(equations: Equations, functions: Scattered) -> Array:
             handed = times(transpose(take(step.above, pairs.level)), rows)
             handed = -handed if carried is None else carried[d:] - handed
             carried = sum_by(handed, pairs.up, len(functions.tiers[i + 1].level))
-    return M + equations.core.variances(core)
+    return M + solved.variances(core)

@@ -63,11 +63,13 @@ class Rest(NamedTuple):
 class Assembly(NamedTuple):
     """The maps from the flattened W of some rows to their cross-products in the `cells` and the `rest`.
 
-    They give the rest as a matrix that is still to be added to its transpose.
+    They give the rest as a matrix that is still to be added to its transpose. Unless rows are pooled, each
+    value is the product of two of the rows' flattened entries: `factors` has their places, for both maps.
     """
 
     cells: Triplets
     rest: Triplets
+    factors: tuple[Numbers, ...] = ()
 
 
 class Pattern(NamedTuple):

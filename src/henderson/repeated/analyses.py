@@ -15,13 +15,13 @@ from henderson.analysis import anova, means
 from henderson.analysis.means import Contrasts
 from henderson.analysis.means_query import MeansQuery
 from henderson.checks import check_level
+from henderson.core.methods import Method
 from henderson.design import Design
 from henderson.errors import InputError
 from henderson.estimation.routes import rows_of
 from henderson.formula.coding import CodedDesign, formula_coding
 from henderson.inference import wald
 from henderson.inference.estimator import Estimator
-from henderson.inference.methods import Method
 from henderson.repeated import tables
 from henderson.repeated.run import Run
 

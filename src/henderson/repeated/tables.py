@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from henderson.checks import check_level
+from henderson.core.methods import Method
 from henderson.errors import HendersonWarning, NotEstimableError, collected, warn
 from henderson.estimation import diagnoses
 from henderson.inference import batches, wald
 from henderson.inference.estimator import Estimator
 from henderson.inference.functions import Functions
-from henderson.inference.methods import Method
 from henderson.repeated import schedule
 from henderson.repeated.job import Chunk, Job, Raw
 from henderson.repeated.run import Run

@@ -7,12 +7,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from henderson.checks import check_level
+from henderson.core.methods import Method, choose
 from henderson.cov.linear import Unstructured
 from henderson.design import Design
 from henderson.design.precision import Kernel, SparseKernel
 from henderson.errors import NotEstimableError, collected
 from henderson.inference.fitted import Fitted
-from henderson.inference.methods import Method, choose
 from henderson.report.covariances import covariance_notes, covariance_sections, groups
 from henderson.report.document import Document, Section
 from henderson.report.numbers import aligned

@@ -20,7 +20,7 @@ def traced_error(what: str) -> InputError:
     """The error for `what`, which stands for values that JAX has not computed yet."""
     return InputError(
         f"{what} is traced by jax.jit, grad or vmap, but this call needs its values. Make the call outside "
-        "the transformation, or use a pure function, such as model.fit_theta(y) or model.loglik(theta)."
+        "the transformation, or use a pure function, such as model.fit_theta, model.estimate or model.test."
     )
 
 
@@ -36,10 +36,15 @@ def _any_traced(values: Collection[object]) -> bool:
     return any(_any_traced(value.values() if isinstance(value, Mapping) else value) for value in nested)
 
 
+def is_traced(value: object) -> bool:
+    """Whether it is, or holds, a value that JAX has not computed yet."""
+    return _any_traced([value])
+
+
 def check_values(**arguments: object) -> None:
     """Refuse the first of them that is traced, by its name."""
     for name, value in arguments.items():
-        if _any_traced([value]):
+        if is_traced(value):
             raise traced_error(name)
 
 

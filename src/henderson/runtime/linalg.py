@@ -26,6 +26,8 @@ from henderson.runtime.given import given
 ELEMENTWISE_INVERSE = 24
 # From this size on, only one triangle of a symmetric inverse is solved for, in so many runs of columns.
 PANELS_FROM, PANELS = 768, 4
+# Eigenvalues that differ by less than this share of their size are equal.
+TIE = 1e-9
 
 
 def identity(size: int) -> np.ndarray:
@@ -215,6 +217,12 @@ def invert(A: Array, definite: bool = False) -> tuple[Array, Array]:
     return differentiable(A, *factor(A, definite))
 
 
+def inverse_and_logdet(A: Array, definite: bool = False) -> tuple[Array, Array]:
+    """`invert` for one plain matrix."""
+    inverse, logdet = invert(A[:, :, None], definite)
+    return inverse[:, :, 0], logdet[0]
+
+
 def differentiable(A: Array, value: Array, logdet: Array) -> tuple[Array, Array]:
     """`invert`, from the `value` of the inverse and the `logdet`, however those were found."""
     inverse = given(_inverse_slope, value, A)
@@ -240,8 +248,44 @@ def _eigh(A: Array) -> tuple[Array, Array]:
     return values, vectors
 
 
+@_one_at_a_time_on_cpu
+@own_settings(traced=True)
+def _svd(A: Array) -> tuple[Array, Array]:
+    _, values, vectors = jnp.linalg.svd(A, full_matrices=False)
+    return values, vectors
+
+
+def svd(A: Array) -> tuple[Array, Array]:
+    """The singular values of one matrix, and its right singular vectors as rows. Both are constants."""
+    values, vectors = _svd(lax.stop_gradient(A)[None])
+    return values[0], vectors[0]
+
+
+def turning(V: Array, values: Array, change: Array) -> Array:
+    """The change of eigenvectors V, from the `change` V' dA V. Those of equal `values` do not turn."""
+    gaps = values[..., None, :] - values[..., None]
+    distinct = jnp.abs(gaps) > TIE * jnp.abs(values[..., None])
+    return V @ (change * (distinct / jnp.where(distinct, gaps, 1)))
+
+
+def _eigenvectors_slope(V: Array, change: Array, A: Array) -> Array:
+    return turning(V, jnp.sum(V * (A @ V), axis=0), V.T @ change @ V)
+
+
+def _eigenvalues_slope(_: Array, change: Array, V: Array) -> Array:
+    return jnp.sum(V * (change @ V), axis=0)
+
+
 def eigh(A: Array) -> tuple[Array, Array]:
     """The eigenvalues and eigenvectors of one symmetric matrix, in no particular order."""
+    values, vectors = _spectrum(lax.stop_gradient(A))
+    vectors = given(_eigenvectors_slope, vectors, A, A)
+    return given(_eigenvalues_slope, values, A, vectors), vectors
+
+
+def _spectrum(A: Array) -> tuple[Array, Array]:
+    if len(A) == 1:
+        return A[0], jnp.ones((1, 1))
     if len(A) != 2:
         values, vectors = _eigh(A[None])
         return values[0], vectors[0]

@@ -8,16 +8,18 @@ import numpy as np
 from scipy import sparse
 
 from henderson.closed_form.validation import UndefinedError
+from henderson.core import df
+from henderson.core.pivots import Joint
 from henderson.errors import HendersonError, NotEstimableError
 from henderson.estimation import finish, uncertainty
-from henderson.estimation.estimates import Status
 from henderson.estimation.likelihood import Likelihood
 from henderson.estimation.problem import Problem
-from henderson.inference import df, wald
+from henderson.inference import wald
 from henderson.inference.fitted import Fitted
 from henderson.inference.functions import Functions
 from henderson.mme import Systems
 from henderson.runtime.devices import take
+from henderson.search.status import Status
 
 # The way to the search's coordinates can put a θ on a bound this far beyond it, relative to its size.
 ON_THE_BOUND = 1e-12
@@ -60,11 +62,11 @@ class EngineTables:
         """A₁ and A₂ of what Kenward and Roger's rule was given."""
         return df.traces(self._joint(F, "kenward-roger")[1].N)
 
-    def law(self, F: np.ndarray, ddf: str) -> wald.Joint:
+    def law(self, F: np.ndarray, ddf: str) -> Joint:
         """The law of the joint test."""
         return self._joint(F, ddf)[1]
 
-    def _joint(self, F: np.ndarray, ddf: str) -> tuple[wald.Span, wald.Joint]:
+    def _joint(self, F: np.ndarray, ddf: str) -> tuple[wald.Span, Joint]:
         try:
             return self._fitted.estimator.law(self._functions(F), self._fitted.method(ddf))
         except NotEstimableError as refusal:
@@ -89,7 +91,7 @@ class EngineTables:
             raise UndefinedError("This theta is outside the space that a fit searches, so it has no tables.")
         if not outcome.jacobian.any(axis=0).all():
             raise UndefinedError("The search's coordinates fold at this theta: the tables take Σ beside it.")
-        if uncertainty.unidentified(outcome, self._problem.held).any():
+        if uncertainty.spectrum(outcome, self._problem.held).flat().any():
             raise UndefinedError("The likelihood is flat in a direction that the tables leave out of Σ.")
         estimates = take(finish.record_one(likelihood, outcome), 0)
         return Fitted(self._problem, estimates._replace(working=working, anchor=working, root=None))

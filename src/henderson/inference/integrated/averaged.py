@@ -10,17 +10,20 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
+from henderson.core.at_theta import Question
+from henderson.core.pivots import SINGULAR, Joint
 from henderson.design import limits
 from henderson.errors import NotEstimableError, warn
-from henderson.estimation.space import Space
 from henderson.inference import wald
 from henderson.inference.functions import Functions
 from henderson.inference.integrated.at_nodes import at_nodes
 from henderson.inference.integrated.mixtures import JointMixture, Mixture, matched
 from henderson.inference.integrated.posterior import Posterior
-from henderson.inference.questions import Coefficients, Question, answer, as_columns, portions, solve
-from henderson.mme import Data, Layout, Numbers, Response, mse, pad
+from henderson.inference.questions import Coefficients, answer, as_columns, portions, solve
+from henderson.mme import Data, Layout, Numbers, Response, pad
 from henderson.runtime.devices import power_of_two, take
+from henderson.runtime.tails import f_quantile, f_survival
+from henderson.search.space import Space
 
 # The nodes are refined while an end of an interval is uncertain by more than this share of its length.
 TOLERANCE = 0.02
@@ -28,6 +31,8 @@ TOLERANCE = 0.02
 INNER, OUTER = 0.5, 0.95
 # Functions and nodes are taken in runs of about this many numbers.
 NUMBERS_AT_ONCE = 2_000_000
+# What stands in for a variance of exactly 0.
+TINY = 1e-300
 # A joint law holds a few arrays with a matrix for each node. Each has at most so many numbers.
 MOST_JOINT_NUMBERS = 50_000_000
 
@@ -87,7 +92,7 @@ class Averaged:
         """The `Moments` of functions of b and u."""
         found = []
         for portion in portions(self._system, functions.rows(rows)):
-            question = Question(portion.layout, portion.mse, derivatives=False, curved=False)
+            question = Question(portion.layout, portion.kind, derivatives=False, curved=False)
             matrix = portion.functions.on_solution(self._system)
             means, M = self._at(theta, matrix, question, portion.coefficients)
             found.append(np.stack([means, M[:, : portion.functions.size]]))
@@ -135,11 +140,11 @@ class Averaged:
         """The means (N, q) and M (N, q, q) of functions in the engine's coordinates, of b or of all."""
         system, q = self._system, len(matrix)
         matrix = pad(matrix[:, ::-1], system.to_effects.shape[1])[:, ::-1]
-        question = Question(system.layout, mse.joint, derivatives=False, curved=False)
+        question = Question(system.layout, "joint_mse", derivatives=False, curved=False)
         means, M = self._at(theta, matrix, question, as_columns(matrix))
         return means, M[:, :q, :q]
 
-    def _joint(self, matrix: np.ndarray, level: float) -> tuple[JointMixture, wald.Joint]:
+    def _joint(self, matrix: np.ndarray, level: float) -> tuple[JointMixture, Joint]:
         """The mixture, and the scaled F law that has its ellipsoids at `INNER`, `OUTER` and the `level`."""
         q = len(matrix)
         for stage in range(self._posterior.stages):
@@ -157,10 +162,10 @@ class Averaged:
                 break
         _warn_of_error(error)
         size, df = matched(q, {each: radii[each].value for each in (INNER, OUTER)})
-        scale = q * wald.f_quantile(level, q, df) * (size / radii[level].value) ** 2
-        return mixture, wald.Joint.given(size**2 * mixture.shape, scale, df)
+        scale = q * f_quantile(level, q, df) * (size / radii[level].value) ** 2
+        return mixture, Joint.given(size**2 * mixture.shape, scale, df)
 
-    def law(self, matrix: np.ndarray, level: float) -> tuple[np.ndarray, wald.Joint]:
+    def law(self, matrix: np.ndarray, level: float) -> tuple[np.ndarray, Joint]:
         """The center and the law of the region of independent functions in the engine's coordinates."""
         if len(matrix) > 1:
             mixture, law = self._joint(matrix, level)
@@ -168,8 +173,8 @@ class Averaged:
         row = self._single(matrix, level)
         _check_definite(square := row["se"][None] ** 2)
         half, df = (row["upper"] - row["lower"]) / 2, row["df"][0]
-        scale = wald.f_quantile(level, 1, df) * (row["se"][0] / half[0]) ** 2
-        return row["lower"] + half, wald.Joint.given(square, scale, df)
+        scale = f_quantile(level, 1, df) * (row["se"][0] / half[0]) ** 2
+        return row["lower"] + half, Joint.given(square, scale, df)
 
     def test(self, matrix: np.ndarray, value: np.ndarray) -> tuple[float, float, float, float]:
         """F, κ, ν and p, for the test that those functions equal `value`."""
@@ -180,7 +185,7 @@ class Averaged:
         mixture, law = self._joint(matrix, OUTER)
         difference = mixture.mean - value
         F = difference @ np.linalg.solve(law.mse, difference) / len(matrix)
-        matched_p = wald.f_survival(F, len(matrix), law.df)
+        matched_p = f_survival(F, len(matrix), law.df)
         p = _extended(mixture.p(value), matched_p, self._posterior.resolution)
         return float(F), 1.0, float(law.df), float(p)
 
@@ -189,7 +194,7 @@ class Averaged:
         se = self.table(functions, OUTER, 0.0)["se"]
         span = self.span(functions)
         shape = span.mixing @ self.law(span.basis, OUTER)[1].mse @ span.mixing.T
-        stretch = se / np.sqrt(np.maximum(np.diag(shape), wald.TINY))
+        stretch = se / np.sqrt(np.maximum(np.diag(shape), TINY))
         return (shape + shape.T) / 2 * np.outer(stretch, stretch)
 
 
@@ -199,8 +204,8 @@ def _extended(p: np.ndarray | float, matched_p: np.ndarray, resolution: float) -
 
 
 def _check_definite(M: np.ndarray) -> None:
-    size = np.sqrt(np.maximum(np.diag(M), wald.TINY))
-    if np.linalg.eigvalsh(M / size / size[:, None])[0] <= len(M) * wald.SINGULAR:
+    size = np.sqrt(np.maximum(np.diag(M), TINY))
+    if np.linalg.eigvalsh(M / size / size[:, None])[0] <= len(M) * SINGULAR:
         raise NotEstimableError(
             "Some combination of these functions has no error at any θ, as where a variance is held at 0."
         )
@@ -215,7 +220,7 @@ def _columns(mixture: Mixture, level: np.ndarray, resolution: float) -> tuple[np
     se, df = matched(1, halves)
     estimate = mixture.mean
     t = np.where((estimate == 0) & (se == 0), 0, estimate / se)
-    p = _extended(mixture.p(0), wald.f_survival(t**2, 1, df), resolution)
+    p = _extended(mixture.p(0), f_survival(t**2, 1, df), resolution)
     columns = np.array([estimate, se, df, t, p, estimate - down.value, estimate + up.value])
     length = down.value + up.value
     return columns, np.where(length > 0, np.maximum(down.error, up.error) / length, 0)

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from henderson.estimation.feasible import cones
 from henderson.mme import Layout, Numbers
+from henderson.search.feasible import cones
 
 # What rounding leaves of the distance to a bound, so that its logarithm is finite.
 NEAREST = 1e-300

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from henderson.inference.integrated.posterior import WeightedNodes
-from henderson.inference.wald import MOST_F_DF, MOST_T_DF, f_quantile
+from henderson.runtime.tails import MOST_F_DF, MOST_T_DF, f_quantile
 
 # SciPy's t law would take most of the time. Linear interpolation in so many cells has 8 digits of it.
 CELLS = 2**15

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from henderson.errors import NotEstimableError
-from henderson.estimation.space import Space
 from henderson.inference.integrated import cubature
 from henderson.inference.integrated.cubature import Ellipsoid, Evaluated
 from henderson.inference.integrated.screening import Screen
 from henderson.inference.integrated.weights import Weights
 from henderson.mme import Response
+from henderson.search.space import Space
 
 MOST_ROUNDS = 16
 # The nodes suit the weights once a round changes the ellipsoid by less than this Kullback–Leibler

@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array, lax
 
 from henderson.errors import NotEstimableError, listing
-from henderson.estimation import feasible
-from henderson.estimation.space import Space
 from henderson.inference.integrated.at_nodes import at_nodes
 from henderson.inference.integrated.chart import OpenChart
-from henderson.mme import Data, Equations, Layout, Numbers, Response, attach, covariances, typical_variance
+from henderson.mme import Data, Layout, Numbers, Response, attach, covariances, equations_of, typical_variance
 from henderson.runtime.compiled import Program
+from henderson.search import feasible
+from henderson.search.space import Space
 
 # The search for a first point inside the space tries these shares of the way from θ̂ to the usual start.
 LADDER = 0.5 ** np.arange(1, 33)
@@ -75,12 +75,12 @@ def _weigh(
     blocks, tangent = jax.linearize(lambda at: covariances(layout, data, point(at)), at)
 
     def logdet(step: Array) -> Array:
-        return Equations(layout, data, jax.tree.map(jnp.add, blocks, tangent(step))).logdet(True)
+        return equations_of(layout, data, jax.tree.map(jnp.add, blocks, tangent(step))).logdet(True)
 
     curvature = jax.linearize(jax.grad(logdet), jnp.zeros_like(at))[1]
     directions = np.eye(len(at))
     hessian = lax.map(curvature, directions) if layout.large else jax.vmap(curvature)(directions)
-    equations, x = Equations(layout, data, blocks), point(at)
+    equations, x = equations_of(layout, data, blocks), point(at)
     squares = equations.quadratic()
     if integrand.scale:
         x = x * jnp.exp(jnp.log(squares / df) * power)

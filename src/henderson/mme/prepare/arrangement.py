@@ -1,4 +1,4 @@
-"""The two ways to lay a design out for elimination: in tiers with a dense core, or in sparse rounds."""
+"""How each solver lays a design out: as dense matrices, in tiers with a dense core, or in sparse rounds."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from henderson.design.arrays import Design
+from henderson.design.observations import level_columns
 from henderson.design.precision import dense_kernel
 from henderson.errors import InputError
 from henderson.mme.layout import Base
@@ -24,7 +25,7 @@ from henderson.mme.prepare.order import Tier, coincide, parent_of
 from henderson.mme.prepare.products import cross_products, rows_as_base
 from henderson.mme.prepare.reduction import Reduction
 from henderson.mme.prepare.sizes import bucket, core_bucket
-from henderson.mme.prepare.standardize import FixedBasis, TermBasis, fixed_basis, level_columns
+from henderson.mme.prepare.standardize import FixedBasis, TermBasis, fixed_basis
 
 # Padding is dear where each level has a block of more than so many rows.
 SMALL_BLOCK = 8
@@ -58,6 +59,7 @@ class Arrangement(NamedTuple):
     core has an `indexing`.
     """
 
+    solver: str
     tiers: list[Tier]
     crossed: list[int]
     levels: dict[int, int]
@@ -77,12 +79,36 @@ class WeightedDesign:
     block: np.ndarray | None
     root_weights: np.ndarray | None
 
+    def orthogonal_X(self, rotation: np.ndarray | None = None) -> tuple[FixedBasis, np.ndarray]:
+        """The basis of the weighted X, and that X in it."""
+        X = self.design.dense_X("this model")
+        X = X if self.root_weights is None else X * self.root_weights[:, None]
+        fixed = fixed_basis(X, rotation)
+        return fixed, (fixed.basis.T @ X.T).T
+
     def columns(self, tier: Tier) -> np.ndarray:
         """What each row has in the d columns of its level of the tier, (n, d)."""
         return np.hstack([level_columns(self.bases[i].Z, self.design.terms[i].shape[1]) for i in tier.terms])
 
 
-def in_rounds(rows: WeightedDesign, budget: float) -> Arrangement | None:
+def as_matrices(rows: WeightedDesign) -> Arrangement:
+    """That of the reference solver: the n rows of [Z X] as they are."""
+    design, n = rows.design, len(rows.design.y)
+    costs.check_reference(design)
+    levels = {i: len(term.levels) for i, term in enumerate(design.terms)}
+    fixed, X = rows.orthogonal_X()
+    Z = _crossed_columns(rows, list(levels), levels)
+    W = X if Z is None else np.hstack([Z.toarray(), X])
+    grouping = groupings.as_one_block(design.residual, n, blocked=rows.block is not None)
+    base = Base(
+        W[:, :, None], np.ones((n, 1)), np.ones(1), positions=grouping.positions, known=grouping.known
+    )
+    reduction = Reduction(design.offset, rows.root_weights, X, grouping.Q, 0 * X, None, Z, False, n, 0)
+    arrays = Arrays(base, np.zeros((W.shape[1],) * 2), None, ())
+    return Arrangement("reference", [], list(levels), levels, fixed, grouping, reduction, arrays)
+
+
+def in_rounds(rows: WeightedDesign, budget: float, reweighted: bool) -> Arrangement | None:
     """That with a sparse core, unless it costs more than the `budget`. It is always padded."""
     design, n, Zs = rows.design, len(rows.design.y), [basis.Z for basis in rows.bases]
     fixed, indicators, border = sparse_basis(design.X, rows.root_weights)
@@ -95,7 +121,8 @@ def in_rounds(rows: WeightedDesign, budget: float) -> Arrangement | None:
         raise costs.too_large(design, graph, m)
 
     grouping = groupings.by_rows(n, bucket(n)) if rows.block is None else _by_blocks(design, rows.block, True)
-    indexing = Indexing(graph, [term.shape for term in design.terms], m)
+    grouping = replace(grouping, alike=not reweighted)
+    indexing = Indexing(graph, [term.shape for term in design.terms], m, pooled=not reweighted)
     Q, t = grouping.Q, len(grouping.present)
     base = rows_as_base(grouping, border, (Q.T @ sparse.hstack([*Zs, indicators], format="csr")).tocoo())
     # y is centred on the orthogonal columns alone.
@@ -105,7 +132,7 @@ def in_rounds(rows: WeightedDesign, budget: float) -> Arrangement | None:
     )
     levels = {i: len(term.levels) for i, term in enumerate(design.terms)}
     arrays = Arrays(base, np.zeros((m, m)), None, (), indexing.pattern(base))
-    return Arrangement([], list(levels), levels, fixed, grouping, reduction, arrays, indexing)
+    return Arrangement("sparse", [], list(levels), levels, fixed, grouping, reduction, arrays, indexing)
 
 
 def in_tiers(
@@ -118,10 +145,7 @@ def in_tiers(
     _check_core(design, crossed)
     levels = _levels(rows, tiers, crossed, padded)
 
-    X = design.dense_X("this model")
-    X = X if rows.root_weights is None else X * rows.root_weights[:, None]
-    fixed = fixed_basis(X, fixed_rotation)
-    X = (fixed.basis.T @ X.T).T
+    fixed, X = rows.orthogonal_X(fixed_rotation)
     grouping = None if reweighted and block is None else _grouping(rows, tiers, levels, padded)
     if reweighted and grouping is not None:
         grouping = replace(grouping, alike=False)
@@ -144,7 +168,7 @@ def in_tiers(
         chain.insert(0, (block, grouping.present.shape[1]))
     parents = tuple(parent_of(*inner, outer[0]) for inner, outer in itertools.pairwise(chain))
     return Arrangement(
-        tiers, crossed, levels, fixed, grouping, reduction, Arrays(base, within, border, parents)
+        "nested", tiers, crossed, levels, fixed, grouping, reduction, Arrays(base, within, border, parents)
     )
 
 

@@ -1,4 +1,4 @@
-"""What the two ways to eliminate cost, in operations of dense algebra for one evaluation, and in memory."""
+"""What the solvers cost, in operations of dense algebra for one evaluation, and in memory."""
 
 from __future__ import annotations
 
@@ -14,6 +14,8 @@ from henderson.mme.prepare.order import Tier
 from henderson.runtime.placement import memory_bytes
 
 MOST_CORE_COLUMNS = 12_000
+# The reference solver holds R and H, and a copy of each for every parameter: up to so many numbers in all.
+MOST_REFERENCE_NUMBERS = 20_000_000
 # An inverse of c columns takes this many times c³ operations, with the passes over it.
 INVERSE = 3
 # The update of one number for one pair of links, with its gradient.
@@ -24,6 +26,18 @@ OVERHEAD_COLUMNS, OVERHEAD_BESIDE_PRECISION = 1500, 800
 # The numbers that the tables of a fit hold at once: for each of the rest; for each of an inner pair, an outer
 # pair and a link; and for each of the border.
 HELD_REST, HELD_INNER, HELD_OUTER, HELD_LINK, HELD_BORDER = 24, 40, 8, 80, 30
+
+
+def check_reference(design: Design) -> None:
+    """Refuse a model that is too large for the reference solver."""
+    n, k = len(design.y), len(design.parameters)
+    effects = design.X.shape[1] + sum(term.Z.shape[1] for term in design.terms)
+    if (numbers := (k + 1) * (n**2 + effects**2)) > MOST_REFERENCE_NUMBERS:
+        raise InputError(
+            f'This model is too large for solver="reference", which is dense. With {n:,} rows, {effects:,} '
+            f"effects and {k} covariance parameters, (k + 1)(rows² + effects²) is {numbers:,}, and the limit "
+            f'is {MOST_REFERENCE_NUMBERS:,}. Take solver="auto", or a part of the data.'
+        )
 
 
 def _core_columns(design: Design, tiers: list[Tier]) -> int:

@@ -10,8 +10,8 @@ from scipy import sparse
 
 from henderson.design.arrays import Residual
 from henderson.design.limits import check_size
+from henderson.design.observations import level_columns
 from henderson.mme.absorption import KnownBlocks
-from henderson.mme.prepare.standardize import level_columns
 
 # A column depends on earlier ones if they leave less than this share of its length.
 DEPENDENT = 1e-11
@@ -166,6 +166,19 @@ def by_blocks(residual: Residual, block: np.ndarray, levels: int) -> Grouping:
     Q = sparse.csr_array((np.ones(n), slot * levels + block, np.arange(n + 1)), shape=(n, shape[0] * levels))
     known = _known_blocks(residual, slot, block, shape)
     return Grouping(Q, (Q.T @ np.ones(n)).reshape(shape) > 0, positions=at, known=known)
+
+
+def as_one_block(residual: Residual, n: int, blocked: bool) -> Grouping:
+    """All n rows as one group. If R is `blocked`, it is known to be 0 between the blocks of R₀."""
+    rows, whole = np.arange(n), Grouping(sparse.eye_array(n, format="csr"), np.ones((n, 1), bool))
+    if not blocked:
+        return whole
+    known = _known_blocks(residual, rows, np.zeros(n, int), (n, 1)) or KnownBlocks(None, None)
+    if residual.structure is not None:
+        block = rows if residual.block is None else residual.block
+        known = known._replace(factor=(block[:, None] == block)[:, :, None].astype(float))
+    positions = np.zeros((n, 1)) if residual.positions is None else residual.positions
+    return replace(whole, positions=positions[None], known=known)
 
 
 def by_rows(n: int, levels: int) -> Grouping:

@@ -51,10 +51,12 @@ def _triplets(row: np.ndarray, column: np.ndarray, value: np.ndarray, shape: tup
 class Indexing:
     """For a `graph` whose terms have the `shapes` (levels, d), and a border of m columns.
 
-    Here the nodes are numbered in the order of their elimination.
+    Here the nodes are numbered in the order of their elimination. Rows with the same covariance are `pooled`,
+    unless their numbers are to be replaced.
     """
 
-    def __init__(self, graph: Graph, shapes: list[tuple[int, int]], m: int) -> None:
+    def __init__(self, graph: Graph, shapes: list[tuple[int, int]], m: int, pooled: bool = True) -> None:
+        self._pooled = pooled
         self.graph, self.ordering, self.shapes = graph, graph.ordering, shapes
         self.size = len(graph.node) + m
         self.node = graph.place[graph.node]
@@ -139,10 +141,15 @@ class Indexing:
         early, cells = node[a] < self.ordering.eliminated, self.node_count + self.link_count
         cell = (slot[a[early]] * D + slot[b[early]]) * cells + self._cell(node[a[early]], node[b[early]])
         to_cells = _triplets(cell, source[early], value[early], (D * D * cells, t * t * groups))
+        sources = a[early], b[early], a[~early], b[~early]
         a, b = a[~early], b[~early]
         halved = value[~early] / (1 + (node[a] == node[b]))
         place = self.in_rest[column[a]] * r + self.in_rest[column[b]]
-        return Assembly(to_cells, _triplets(place, source[~early], halved, (r * r, t * t * groups)))
+        assembly = Assembly(to_cells, _triplets(place, source[~early], halved, (r * r, t * t * groups)))
+        if self._pooled:
+            return assembly
+        in_value = (row * entries.value.shape[1] + entry)[np.argsort(key)]
+        return assembly._replace(factors=tuple(pad(in_value[each], bucket(len(each))) for each in sources))
 
     def _between_columns(self, Q: sparse.csr_array) -> sparse.coo_array:
         """Q between the nodes → Q ⊗ I between the core's columns."""
@@ -182,7 +189,7 @@ class Indexing:
         assert base.entries is not None
         groups = base.columns.shape[2]
         if base.pattern is None:
-            like = np.arange(groups) * (base.positions is not None)
+            like = np.arange(groups) * (base.positions is not None or not self._pooled)
         else:
             like = np.unique(base.pattern, return_index=True)[1][base.pattern]
         whole = np.append(graph.whole[graph.node], np.zeros(self.size + 1 - len(self.node), bool))

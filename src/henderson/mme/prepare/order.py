@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from henderson.design.arrays import Design, Term
-from henderson.mme.prepare.standardize import level_columns
+from henderson.design.observations import level_columns
 
 # Terms of one grouping are absorbed together while a level has no more effects than this.
 MERGED_EFFECTS = 32

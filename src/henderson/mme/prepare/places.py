@@ -42,7 +42,7 @@ def solution_starts(system: Arranged) -> list[int]:
     return np.cumsum([0, *sizes, core_size(system.layout, system.data)]).tolist()
 
 
-def _places(system: Arranged) -> dict[int, np.ndarray]:
+def effect_places(system: Arranged) -> dict[int, np.ndarray]:
     """For each term, the place of each effect, (L, d)."""
     start, places = 0, {}
     for i in [*(i for tier in system.tiers for i in tier.terms), *system.crossed]:
@@ -55,7 +55,7 @@ def _places(system: Arranged) -> dict[int, np.ndarray]:
 
 def to_effects(system: Arranged) -> sparse.csr_array:
     """(p + r, length of the solution)."""
-    places, length = _places(system), solution_starts(system)[-1]
+    places, length = effect_places(system), solution_starts(system)[-1]
     rotation = None if system.grouping is None else system.grouping.rotation
 
     def placed(block: np.ndarray | sparse.csr_array, columns: np.ndarray) -> sparse.csr_array:

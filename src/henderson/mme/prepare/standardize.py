@@ -4,11 +4,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 from scipy import sparse
 
 from henderson.cov.linear import Unstructured
 from henderson.design.arrays import Term
+from henderson.design.observations import level_columns
 from henderson.mme.layout import Numbers
 
 # A column of unit length is aliased if earlier ones leave less than this of it.
@@ -38,7 +41,12 @@ class FixedBasis:
 
     def estimable(self, K: Numbers) -> np.ndarray:
         """Whether each row of K, (q, p), is a combination of the rows of X."""
-        return (abs(K @ self.null) <= ESTIMABLE * (abs(K) @ abs(self.null))).all(axis=1)
+        return is_estimable(K, self.null)
+
+
+def is_estimable(K: Numbers, null: Numbers) -> Numbers:
+    """Whether each row of K, (q, p), is orthogonal to the `null` space of X."""
+    return (abs(K @ null) <= ESTIMABLE * (abs(K) @ abs(null))).all(axis=1)
 
 
 def _triangle(X: np.ndarray, gram: np.ndarray, norms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -81,6 +89,32 @@ def fixed_basis(
     return FixedBasis(basis if rotation is None else basis @ rotation, aliased, null / norms[:, None], logdet)
 
 
+def traced_basis(X: Array) -> tuple[Array, Array, Array]:
+    """The `basis`, `aliased` and `null` of a `FixedBasis`, as constants of a trace, by Gram–Schmidt.
+
+    No shape can depend on the rank. So both matrices are (p, p), and each column is 0 in one of them.
+    """
+    (n, p), X = X.shape, lax.stop_gradient(X)
+    if p == 0:
+        return jnp.zeros((0, 0)), jnp.zeros(0, bool), jnp.zeros((0, 0))
+    norms = jnp.linalg.norm(X, axis=0)
+    norms = jnp.where(norms == 0, 1, norms)
+
+    def orthogonalize(done: Array, column: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        """Each row has a column of X, and after it the combination of the given columns that it is."""
+        j, row = column
+        for _ in range(2):
+            row = row - (done[:, :n] @ row[:n]) @ done
+        left = jnp.linalg.norm(row[:n])
+        return done.at[j].set(jnp.where(left <= ALIASED, 0, row / left)), (left <= ALIASED, row[n:])
+
+    rows = jnp.hstack([(X / norms).T, jnp.eye(p)])
+    done, (aliased, combinations) = lax.scan(orthogonalize, jnp.zeros_like(rows), (jnp.arange(p), rows))
+    basis, null = done[:, n:].T, combinations.T * aliased
+    null = jnp.where(jnp.abs(null) > NULL_ROUNDING * jnp.abs(basis).sum(axis=1, keepdims=True), null, 0)
+    return basis * np.sqrt(n) / norms[:, None], aliased, null / norms[:, None]
+
+
 @dataclass(frozen=True, eq=False)
 class TermBasis:
     """A term's `Z` on the effects ũ, with u_l = `basis` ũ_l.
@@ -93,14 +127,6 @@ class TermBasis:
     basis: np.ndarray
     scale: np.ndarray
     to_theta: np.ndarray | None = None
-
-
-def level_columns(Z: sparse.csr_array, d: int) -> np.ndarray:
-    """(n, d): what each row has in the d columns of its level."""
-    n = Z.shape[0]
-    if Z.nnz == n * d and (d == 1 or Z.has_sorted_indices):
-        return Z.data.reshape(n, d)
-    return sparse.csr_array((Z.data, Z.indices % d, Z.indptr), shape=(n, d)).toarray()
 
 
 def has_axes(term: Term) -> bool:
@@ -125,7 +151,7 @@ def orthogonal_axes(term: Term, Z: sparse.csr_array) -> np.ndarray | None:
     return None if columns.aliased.any() else columns.basis
 
 
-def congruence(axes: np.ndarray) -> np.ndarray:
+def congruence(axes: Numbers) -> Numbers:
     """The matrix of G̃ ↦ B G̃ B' on lower triangles, for `axes` B, (..., d, d)."""
     rows, cols = np.tril_indices(axes.shape[-1])
     A, B = axes[..., rows, :], axes[..., cols, :]

@@ -16,7 +16,7 @@ from henderson.design.precision import dense_kernel
 from henderson.errors import InputError
 from henderson.mme.layout import Data, Layout, Response, TermData, footprint
 from henderson.mme.prepare import costs, places
-from henderson.mme.prepare.arrangement import WeightedDesign, in_rounds, in_tiers
+from henderson.mme.prepare.arrangement import WeightedDesign, as_matrices, in_rounds, in_tiers
 from henderson.mme.prepare.order import choose
 from henderson.mme.prepare.sizes import pad
 from henderson.mme.prepare.standardize import (
@@ -55,8 +55,8 @@ class System:
     A system that is `reweighted` for each response does nothing to the rows that depends on the weights:
     no QR of a level, no rotation of a kernel, and no patterns that groups share.
 
-    The core is sparse if that costs less than the `budget`, which by default is the cost of the tiers. Such a
-    system is always padded, and has an `indexing`.
+    The `solver` "auto" is the sparse one if that costs less than the `budget`, which by default is the cost
+    of the nested one. A sparse system is always padded, and has an `indexing`.
     """
 
     def __init__(
@@ -66,10 +66,11 @@ class System:
         axes: Mapping[int, np.ndarray | None] | None = None,
         fixed_rotation: np.ndarray | None = None,
         reweighted: bool = False,
+        solver: str = "auto",
         budget: float | None = None,
     ) -> None:
         self.design, self.fixed_rotation = design, fixed_rotation
-        self.reweighted = reweighted
+        self.reweighted, self.asked_solver = reweighted, solver
         self._resident: dict[Device, Data] = {}
         n = len(design.y)
         weights, block = as_weighted_blocks(design.residual, n)
@@ -82,11 +83,16 @@ class System:
             self.bases.append(term_basis(Z, term.shape[1], along))
 
         rows = WeightedDesign(design, self.bases, block, root_weights)
-        tiers = choose(design, block, may_rotate=not reweighted)
-        if budget is None:
-            budget = 0 if reweighted else costs.gain_over_tiers(design, tiers)
-        found = in_rounds(rows, budget) if budget > 0 else None
-        found = found or in_tiers(rows, tiers, padded, fixed_rotation, reweighted)
+        if solver == "reference":
+            found = as_matrices(rows)
+        else:
+            tiers = choose(design, block, may_rotate=not reweighted)
+            if solver != "auto":
+                budget = np.inf if solver == "sparse" else 0
+            elif budget is None:
+                budget = 0 if reweighted else costs.gain_over_tiers(design, tiers)
+            in_sparse = in_rounds(rows, budget, reweighted) if budget > 0 else None
+            found = in_sparse or in_tiers(rows, tiers, padded, fixed_rotation, reweighted)
         self.tiers, self.crossed, self.levels = found.tiers, found.crossed, found.levels
         self.fixed, self.grouping, self.reduction = found.fixed, found.grouping, found.reduction
         self.indexing, arrays = found.indexing, found.arrays
@@ -110,9 +116,11 @@ class System:
             crossed=tuple((i, self.levels[i]) for i in self.crossed),
             p=p,
             large=False,
-            sparse=self.indexing is not None,
+            solver=found.solver,
         )
-        if self.indexing is None:
+        if solver == "reference":
+            large = False
+        elif self.indexing is None:
             large = arrays.work * layout.count > LARGE_WORK
         else:
             work = costs.operations(self.indexing.graph, len(arrays.within))
@@ -187,10 +195,18 @@ class System:
     def rotated(self, axes: Mapping[int, np.ndarray | None], fixed_rotation: np.ndarray | None) -> System:
         """The system in other bases, with the same way of elimination."""
         return System(
-            self.design, self.padded, axes, fixed_rotation, budget=np.inf if self.layout.sparse else 0
+            self.design,
+            self.padded,
+            axes,
+            fixed_rotation,
+            solver=self.asked_solver,
+            budget=np.inf if self.layout.sparse else 0,
         )
 
-    def _twin(self, budget: float) -> System:
+    def _twin(self, budget: float) -> System | None:
+        """There is none if the user has chosen the solver."""
+        if self.asked_solver != "auto":
+            return None
         axes = {i: None if each.to_theta is None else each.basis for i, each in enumerate(self.bases)}
         return System(self.design, axes=axes, budget=budget)
 
@@ -220,7 +236,7 @@ class System:
             costs.INVERSE * len(self.data.within) ** 3 + costs.PAIR * footprint(self.data)
         )
         twin = self._twin(budget)
-        return twin if twin.layout.sparse else None
+        return twin if twin is not None and twin.layout.sparse else None
 
     @cached_property
     def to_theta(self) -> np.ndarray:

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from henderson.design import Design
+from henderson.design.observations import Observations, own_observations
 from henderson.design.subset import for_scan
 from henderson.mme.prepare.standardize import congruence, has_axes
 from henderson.mme.prepare.system import System
@@ -53,10 +54,13 @@ class Systems:
     """A system is padded for one response, and unpadded for a batch.
 
     If the design is `scanned`, its last column of X stands in for a covariate of each response.
+    The `solver` is the user's choice, which may be "auto". A design whose numbers were replaced has its
+    `origin`: the systems that it was made from, and those numbers.
     """
 
-    def __init__(self, design: Design, scanned: bool = False) -> None:
-        self.design, self.scanned = design, scanned
+    def __init__(self, design: Design, scanned: bool = False, solver: str = "auto") -> None:
+        self.design, self.scanned, self.solver = design, scanned, solver
+        self.origin: tuple[Systems, Observations] | None = None
         self._unscanned: Systems | None = None
         self._built: dict[tuple[bool, bool, frozenset[int]], System] = {}
 
@@ -66,9 +70,20 @@ class Systems:
         return self._unscanned or self
 
     @cached_property
+    def observations(self) -> Observations:
+        """The design's own numbers. They are formed once, so that they can be told from others by identity."""
+        return own_observations(self.design)
+
+    def replaced(self, design: Design, new: Observations) -> Systems:
+        """Those of the `design` that the `new` numbers make of this one."""
+        systems = Systems(design, solver=self.solver)
+        systems.origin = self, new
+        return systems
+
+    @cached_property
     def scan(self) -> Systems:
         """Those of a scan of this design."""
-        systems = Systems(for_scan(self.design), scanned=True)
+        systems = Systems(for_scan(self.design), scanned=True, solver=self.solver)
         systems._unscanned = self
         return systems
 
@@ -78,7 +93,9 @@ class Systems:
         """The system in which all unstructured terms but those in `own_theta` have orthogonal columns."""
         key = batched, reweighted, own_theta
         if key not in self._built:
-            system = System(self.design, not batched, dict.fromkeys(own_theta), reweighted=reweighted)
+            system = System(
+                self.design, not batched, dict.fromkeys(own_theta), reweighted=reweighted, solver=self.solver
+            )
             self._built[key] = system
             if system.layout.sparse:
                 self._built.setdefault((not batched, reweighted, own_theta), system)
@@ -98,4 +115,4 @@ class Systems:
         for system in list(self._built.values()):
             if system.padded and same_axes(axes, system):
                 return system
-        return System(self.design, axes=axes_by_term(self.design, axes))
+        return System(self.design, axes=axes_by_term(self.design, axes), solver=self.solver)

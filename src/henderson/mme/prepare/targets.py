@@ -56,7 +56,7 @@ class _Entrance(NamedTuple):
 def _step_sizes(system: Arranged) -> list[tuple[int, int]]:
     """The effects of a level and the number of levels, for each step. Blocks of R alone have no effects."""
     sizes = [(tier.d, system.levels[tier.terms[0]]) for tier in system.tiers]
-    if system.grouping is not None and system.grouping.Z is None:
+    if system.grouping is not None and system.grouping.Z is None and system.layout.solver != "reference":
         sizes.insert(0, (0, system.grouping.present.shape[1]))
     return sizes
 
@@ -82,7 +82,8 @@ def _residual_entrance(system: Arranged) -> _Entrance:
     scale[block, slot] = np.sqrt(system.data.unit)
     rows = Q[example]
     spread = sparse.csr_array((rows.data, rows.indices % levels, rows.indptr), (len(example), levels))
-    return _Entrance(0, _of_groups(grouping.positions, level[example]), scale, spread)
+    step = None if system.layout.solver == "reference" else 0
+    return _Entrance(step, _of_groups(grouping.positions, level[example]), scale, spread)
 
 
 def _of_groups(values: np.ndarray, group: np.ndarray) -> np.ndarray:
@@ -147,7 +148,7 @@ class _Targeting:
             i: _term_entrance(system, i) if i < terms else _residual_entrance(system) for i in parts
         }
         self._heights = [d for d, _ in self._sizes]
-        if system.grouping is not None:
+        if system.grouping is not None and self._heights:
             self._heights[0] = max(self._heights[0], len(system.grouping.present))
 
     def run_length(self) -> int:
@@ -157,6 +158,8 @@ class _Targeting:
         columns = core_size(system.layout, system.data) + 1
         width = sum(height + columns * min(height, ELEMENTWISE_INVERSE) for height in self._heights)
         rotated = bool(system.tiers) and system.tiers[0].level is None
+        if system.layout.solver == "reference":
+            width = len(system.design.y)
         if rotated:
             width *= self._sizes[0][1]
         if any(entrance.step is None for entrance in self._entrances.values()):
@@ -205,7 +208,9 @@ class _Targeting:
 
     def _points(self, new: Unobserved, shares: sparse.coo_array, packings: list[_Packing]) -> Points:
         entrance, group = self._entrances[new.part], np.maximum(new.group, 0)
-        if entrance.step is None:
+        if entrance.step is None and new.part == len(self._system.design.terms):
+            share, variance = shares.T.toarray(), np.ones(len(group))
+        elif entrance.step is None:
             share = self._related(new.part, shares.T.toarray())
             variance = share[group, np.arange(len(group))]
         else:

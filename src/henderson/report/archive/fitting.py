@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from henderson.design import Design
-from henderson.estimation.estimates import Estimates, Status
+from henderson.estimation.estimates import Estimates
 from henderson.estimation.pipeline import screened
 from henderson.estimation.problem import INFORMATION, METHODS, Problem
 from henderson.inference.fitted import Fitted
@@ -19,6 +19,7 @@ from henderson.repeated.run import Run
 from henderson.report.archive.container import Json, Unknown, ZipReader, ZipWriter, known
 from henderson.report.archive.vectors import read_index, write_index
 from henderson.runtime.devices import take
+from henderson.search.status import Status
 
 NUMBERS_AT_ONCE = 4_000_000
 # The names in the file. They stay, whatever becomes of those in `Status`.

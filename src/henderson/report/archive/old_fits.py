@@ -16,16 +16,17 @@ from henderson.cov.compose import runs_of
 from henderson.design import Design
 from henderson.errors import InputError
 from henderson.estimation import options
-from henderson.estimation.estimates import Estimates, Status
+from henderson.estimation.estimates import Estimates
 from henderson.estimation.likelihood import INSET_SHARE, INSET_STANDARD_ERRORS
 from henderson.estimation.problem import Problem
 from henderson.inference.fitted import Fitted
-from henderson.mme import Data, Layout, Response, Systems, equations_at
+from henderson.mme import Data, Layout, Response, Systems, attach, covariances, loglik
 from henderson.report.archive.old_models import changed
 from henderson.report.archive.standins import StandIn
 from henderson.report.archive.subjects import Record
 from henderson.runtime.compiled import Program
 from henderson.runtime.devices import take
+from henderson.search.status import Status
 
 _STATUSES = {0: Status.CONVERGED, 1: Status.OUT_OF_STEPS, 2: Status.STUCK, 4: Status.POLE}
 _RECORDS = {"Test": "test", "Tests": "tests", "Profile": "profile", "BootstrapTest": "bootstrap test"}
@@ -65,7 +66,7 @@ def fitted_again(old: StandIn, systems: Systems, name: str) -> Fitted:
 
 @Program
 def _loglik(how: tuple[Layout, bool], data: Data, response: Response, theta: Array) -> Array:
-    return equations_at(how[0], data, response, theta).loglik(how[1])
+    return loglik(how[0], attach(data, response), covariances(how[0], data, theta), how[1])
 
 
 def _check_likelihood(fitted: Fitted, name: str) -> None:

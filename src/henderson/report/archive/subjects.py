@@ -19,6 +19,7 @@ from henderson.inference.fitted import Fitted
 from henderson.mme import Systems
 from henderson.repeated.run import Run
 from henderson.report.archive import container, fitting, scalars
+from henderson.report.archive.choices import read_choices, write_choices
 from henderson.report.archive.container import PLAIN_KINDS, Json, Unknown, ZipReader, ZipWriter, known
 from henderson.report.archive.fingerprint import check_fingerprint, write_fingerprint
 from henderson.report.archive.recipe import customs_of, read_model, write_model
@@ -45,10 +46,17 @@ class Record(NamedTuple):
 Subject: TypeAlias = Systems | Fitted | Run | Draws | Record
 
 
-def _design_of(subject: Systems | Fitted | Run | Draws) -> Design:
+def _systems_of(subject: Systems | Fitted | Run | Draws) -> Systems:
     if isinstance(subject, Run):
-        return subject.job.problem.systems.model.design
-    return subject.fitted.design if isinstance(subject, Draws) else subject.design
+        return subject.job.problem.systems.model
+    fitted = subject.fitted if isinstance(subject, Draws) else subject
+    return fitted.problem.systems if isinstance(fitted, Fitted) else fitted
+
+
+def _design_of(subject: Systems | Fitted | Run | Draws) -> Design:
+    """That of the formula or the matrices, before any numbers were replaced."""
+    systems = _systems_of(subject)
+    return systems.design if systems.origin is None else systems.origin[0].design
 
 
 def _covariances(subject: Subject) -> dict[str, Custom]:
@@ -62,6 +70,7 @@ def _write(writer: ZipWriter, subject: Subject) -> Json:
     design, fitted = _design_of(subject), subject.fitted if isinstance(subject, Draws) else subject
     theta = fitted.estimates.theta if isinstance(fitted, Fitted) else None
     model = {"model": write_model(writer, design), "fingerprint": write_fingerprint(writer, design, theta)}
+    model |= write_choices(writer, _systems_of(subject))
     if isinstance(subject, Fitted):
         return {"kind": "fit", **model, "fit": fitting.write_fitted(writer, subject)}
     if isinstance(subject, Run):
@@ -87,8 +96,8 @@ def read(reader: ZipReader, covariances: Mapping[str, Custom]) -> Subject:
     sections = {"model": (), "fit": ("fit",), "fits": ("fits",), "bootstrap": ("fit", "seed", "fits")}
     if kind not in sections:
         raise Unknown(kind)
-    known(manifest, "kind", "model", "fingerprint", *sections[kind])
-    systems = Systems(_read_design(reader, covariances))
+    known(manifest, "kind", "model", "fingerprint", "solver", "replaced", *sections[kind])
+    systems = read_choices(reader, _read_design(reader, covariances))
     if kind == "model":
         return systems
     if kind == "fits":

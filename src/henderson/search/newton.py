@@ -6,7 +6,7 @@ may be a local one, so the search then goes on from further starts.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -15,12 +15,11 @@ import numpy as np
 from jax import Array, lax
 
 from henderson.cov.factor import Factors
-from henderson.estimation import feasible
-from henderson.estimation.estimates import Status
-from henderson.estimation.feasible import Box
-from henderson.estimation.step import Caution, propose
 from henderson.mme import Data, Expansion, Layout, Numbers, covariances, expand, solution_size
-from henderson.runtime.linalg import identity, invert
+from henderson.search import feasible
+from henderson.search.feasible import Box
+from henderson.search.status import Status
+from henderson.search.step import Caution, propose
 
 # The decrement is about twice the log-likelihood that is left to gain: (distance in standard errors)².
 # A search aims for the first. On the average information it converges only linearly, and aims for the second.
@@ -49,8 +48,6 @@ FIRST_CUT, LATER_CUT, MOST_DAMPING_TO_CUT = 0.9, 0.4, 20
 COLLAPSED = 1e90
 # A variance below this share of its usual size is on its way to a pole, if there is one.
 VANISHED = 1e-11
-# Added to information with a unit diagonal, so that a flat direction does not make it singular.
-RIDGE = 1e-13
 
 Tree = TypeVar("Tree")
 
@@ -67,6 +64,11 @@ class Plan:
     exact: bool
     effects: bool = True
     factors: tuple[Factors, ...] = ()
+
+    def for_layout(self, layout: Layout) -> Plan:
+        """The same search, in another layout of the same model."""
+        own = replace(layout, terms=self.layout.terms, residual=self.layout.residual)
+        return replace(self, layout=own, exact=not layout.large)
 
 
 class Search(NamedTuple):
@@ -290,18 +292,3 @@ def go_on(plan: Plan, data: Data, search: Search, variance: Array, state: State,
         lambda carry: (jnp.array(False), iterate(plan, data, search, variance, carry[1])),
         (jnp.array(True), state),
     )[1]
-
-
-def restricted_covariance(layout: Layout, box: Box, variance: Array, x: Array, at: Expansion) -> Array:
-    """The inverse of the observed information at an optimum, with what is on a bound kept there.
-
-    It is NaN if that information is not positive definite.
-    """
-    diagonal = jnp.diag(at.expected)
-    precision = jnp.maximum(diagonal, feasible.precision_floor(box, x, variance))
-    scale = feasible.standard_errors(layout, precision)
-    H = (at.observed + jnp.diag(precision - diagonal)) * (scale[:, None] * scale)
-    R, N = feasible.restrict(feasible.project(layout, box, x - scale**2 * at.gradient, scale), H[:, :, None])
-    inverse, logdet = invert(N + RIDGE * identity(len(x)), definite=True)
-    R = scale[:, None] * R
-    return jnp.where(jnp.isfinite(logdet), R @ inverse[:, :, 0] @ R.T, jnp.nan)

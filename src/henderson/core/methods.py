@@ -7,13 +7,11 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import numpy as np
-
 from henderson.checks import one_of
+from henderson.core import df
+from henderson.core.df import Rule
 from henderson.errors import InputError
-from henderson.inference import df
-from henderson.inference.df import Rule
-from henderson.mme import MseParts
+from henderson.mme import MseParts, Numbers
 
 
 class Method(NamedTuple):
@@ -45,13 +43,11 @@ class Method(NamedTuple):
         """Whether it needs M alone, and not Σ."""
         return self.rule.known and not self.kackar_harville
 
-    def mse(self, parts: MseParts, bias: np.ndarray | None, axes: int) -> np.ndarray:
+    def mse(self, parts: MseParts, bias: Numbers | None, axes: int) -> Numbers:
         """The MSE, whose last `axes` axes are those of the functions. `bias` is (..., k), if `unbiased`."""
         mse = parts.M + self.kackar_harville * parts.kackar_harville - self.curved * parts.curvature / 2
         if self.unbiased and bias is not None:
-            mse = (
-                mse + np.sum(np.expand_dims(bias, tuple(range(-axes, 0))) * parts.slopes, axis=-1 - axes) / 4
-            )
+            mse = mse + (bias[(..., *[None] * axes)] * parts.slopes).sum(axis=-1 - axes) / 4
         return mse
 
 

@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from henderson.estimation import feasible
-from henderson.estimation.feasible import Box
 from henderson.mme import Expansion, Layout
 from henderson.runtime.linalg import factor, identity, matmul
+from henderson.search import feasible
+from henderson.search.feasible import Box
 
 # Added to the unit diagonal of each candidate, so that a flat direction does not make it singular.
 RIDGES = np.array([1e-13, 1e-13, 1e-8])

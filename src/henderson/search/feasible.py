@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from henderson.mme import Blocks, Layout, Numbers
+from henderson.mme import Blocks, Data, Layout, Numbers, Response
 from henderson.runtime.linalg import eigh, factor, identity, matmul
 
 # Information about a scale that is below this, in units of its size, is rounding error.
@@ -23,11 +23,15 @@ FLAT_SHAPE = 1e-200
 # A semi-definite block is definite once its diagonal has grown by this share, and a diagonal of 0 to this.
 ROUNDING, NEXT_TO_NOTHING = 1e-10, 1e-100
 
+# A coordinate that is on a bound may come back from the user's θ this far from it, relative to its size.
+ROUND_TRIP = 1e-12
+
 
 class Box(NamedTuple):
     """Each (k,). A held parameter has `lower` = `upper`. `reach` caps a step.
 
     A parameter grows as the variance of y to its `power`, and has about the `size` size · variance**power.
+    It is `cut_off` if its upper bound only ends the search.
     """
 
     lower: Numbers
@@ -35,6 +39,20 @@ class Box(NamedTuple):
     reach: Numbers
     power: Numbers
     size: Numbers
+    cut_off: Numbers
+
+    @property
+    def held(self) -> Numbers:
+        """(k,): the parameters that are not estimated."""
+        return self.lower == self.upper
+
+    def run_off(self, x: Numbers) -> Numbers:
+        """(..., k): the ranges that the search took as far as it goes, and that Σ takes as known.
+
+        Their standard error is thousands of times their value, and along it the second derivatives of an MSE
+        are rounding error.
+        """
+        return self.cut_off & (x >= self.upper - ROUND_TRIP) & ~self.held
 
 
 class Face(NamedTuple):
@@ -68,6 +86,20 @@ def cones(layout: Layout) -> list[tuple[slice, int]]:
     ]
 
 
+def same_part(layout: Layout) -> np.ndarray:
+    """(k, k): whether two parameters belong to one structure."""
+    part = np.repeat(np.arange(len(layout.parts)), [each.count for each in layout.parts])
+    return part[:, None] == part
+
+
+def same_cone(layout: Layout) -> np.ndarray:
+    """(k, k): whether two parameters are in one cone, or are one parameter."""
+    together = np.eye(layout.count, dtype=bool)
+    for own, _ in cones(layout):
+        together[own, own] = True
+    return together
+
+
 def symmetric_scale(layout: Layout, scale: Array) -> Array:
     """`scale` with √(s_ii s_jj) off the diagonal of each cone: dividing by that keeps the cone."""
     first, second = np.arange(layout.count), np.arange(layout.count)
@@ -75,6 +107,19 @@ def symmetric_scale(layout: Layout, scale: Array) -> Array:
         rows, columns = np.tril_indices(size)
         first[own], second[own] = own.start + rows * (rows + 3) // 2, own.start + columns * (columns + 3) // 2
     return jnp.sqrt(scale[first]) * jnp.sqrt(scale[second]) if cones(layout) else scale
+
+
+def usual_size(box: Box, x: Array, variance: Array) -> Array:
+    """(k,): that of each parameter for a y of this `variance`, or its own if that is larger."""
+    return jnp.maximum(jnp.abs(x), box.size * variance**box.power)
+
+
+def variance_at(layout: Layout, box: Box, x: Array, data: Data, response: Response) -> Array:
+    """A variance of y that suits x, which need not have been estimated from this response."""
+    implied = jnp.where(box.power == 1, jnp.abs(x) / box.size, (box.power == 0.5) * (x / box.size) ** 2)
+    known = data.unit if layout.residual is None else 0
+    largest = jnp.maximum(implied.max(), jnp.maximum(response.variance, known))
+    return jnp.where(largest == 0, data.unit, largest)
 
 
 def precision_floor(box: Box, x: Array, variance: Array) -> Array:

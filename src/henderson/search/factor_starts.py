@@ -17,10 +17,10 @@ import numpy as np
 from jax import Array, lax
 
 from henderson.cov.factor import Factors
-from henderson.estimation.feasible import Box
-from henderson.estimation.newton import Plan
-from henderson.mme import Blocks, Data, Equations, Response, attach, covariances
+from henderson.mme import Blocks, Data, Response, attach, covariances, equations_of
 from henderson.runtime.linalg import eigh
+from henderson.search.feasible import Box
+from henderson.search.newton import Plan
 
 # The most starts, and the most traits for which every pair is a candidate: each costs a few eigenproblems.
 MOST_STARTS, MOST_PAIRED = 24, 16
@@ -111,7 +111,7 @@ def _pilot(plan: Plan, data: Data, variances: Array, x: Array) -> tuple[Array, B
 
     def gradients(x: Array) -> Blocks:
         def terms(blocks: Blocks) -> tuple[Array, Array]:
-            equations = Equations(plan.layout, data, blocks)
+            equations = equations_of(plan.layout, data, blocks)
             return equations.logdet(plan.reml), equations.quadratic()
 
         pull = jax.vjp(terms, covariances(plan.layout, data, x))[1]

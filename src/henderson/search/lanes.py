@@ -13,11 +13,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from henderson.estimation import newton
-from henderson.estimation.newton import Plan, Search, State
-from henderson.estimation.outcome import Outcome, conclude
 from henderson.mme import Data, Response, attach, typical_variance, with_moments
 from henderson.runtime.devices import take
+from henderson.search import newton
+from henderson.search.newton import Plan, Search, State
+from henderson.search.outcome import Outcome, conclude
 
 
 class Lanes(NamedTuple):

@@ -8,12 +8,12 @@ from dataclasses import replace
 import numpy as np
 
 from henderson.cov.base import Axis, Parameter
-from henderson.estimation import starts
-from henderson.estimation.feasible import Box
-from henderson.estimation.newton import Plan, Search
 from henderson.mme import Layout, Response, System
 from henderson.runtime.devices import Alone, Runner
 from henderson.runtime.placement import Devices
+from henderson.search import starts
+from henderson.search.feasible import Box
+from henderson.search.newton import Plan, Search
 
 MOST_STEPS = 300
 # The starts of a large model, and of one whose two variances have only a ratio to differ in.
@@ -82,20 +82,16 @@ class Space:
         self.held = np.array([i in fixed for i in range(system.layout.count)], bool)
         layout = _search_layout(system.layout, self.held)
         parameters = _parameters(system, layout)
-        self._cutoffs = np.array([each.upper if each.cut_off else np.inf for each in parameters])
         table = starts.StartTable(system, layout, parameters, {*start, *fixed})
         self.plan = Plan(layout, reml, exact=not layout.large, factors=table.factors)
         self.unit_starts = table.rows()
         lower, upper, first = table.lower, table.upper, self.unit_starts[0]
         reach = np.where(table.bounded & np.isinf(table.reach), (upper - lower) / STEPS_ACROSS, table.reach)
-        box = Box(lower, upper, reach, table.power, size=np.abs(np.where(first, first, 1)))
+        cut_off = np.array([each.cut_off for each in parameters], bool)
+        box = Box(lower, upper, reach, table.power, np.abs(np.where(first, first, 1)), cut_off)
         self.given = starts.Given.of(system, len(self.unit_starts), start, fixed) if start or fixed else None
         if fixed:
-            unbounded = box._replace(lower=lower - np.inf, upper=upper + np.inf)
-            # What is held is a coordinate of its own, so it is the same in every start.
-            placed = Alone().map(starts.with_given, layout, unbounded, self.given, self.unit_starts, size=1)
-            at = placed[0][-1]
-            box = box._replace(lower=np.where(self.held, at, lower), upper=np.where(self.held, at, upper))
+            box = Alone().map(starts.holding, layout, box, self.given, self.unit_starts, size=1)
         least, tries, doubt = _effort(system, layout, table, len(self.unit_starts))
         least, tries = (min(n + table.rival_count, len(self.unit_starts)) for n in (least, tries))
         self.search = Search(
@@ -112,14 +108,6 @@ class Space:
     def needs_variance(self) -> bool:
         """Whether a response that X fits exactly leaves nothing to estimate θ from."""
         return self.system.design.residual.known is None and not self.held.all()
-
-    def run_off(self, x: np.ndarray) -> np.ndarray:
-        """(..., k): the ranges that the search took as far as it goes, and that Σ takes as known.
-
-        Their standard error is thousands of times their value, and along it the second derivatives of an MSE
-        are rounding error.
-        """
-        return np.asarray(x >= self._cutoffs - starts.ROUND_TRIP) & ~self.held
 
     def along(self, system: System) -> Space:
         """The same space in another system of the design."""

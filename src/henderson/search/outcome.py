@@ -8,11 +8,11 @@ from typing import NamedTuple
 import jax
 from jax import Array
 
-from henderson.estimation import feasible
-from henderson.estimation.estimates import Status
-from henderson.estimation.feasible import Box
-from henderson.estimation.newton import Plan, Point, State
 from henderson.mme import Numbers
+from henderson.search import feasible
+from henderson.search.feasible import Box
+from henderson.search.newton import Plan, Point, State
+from henderson.search.status import Status
 
 
 class Outcome(NamedTuple):

@@ -6,7 +6,7 @@ factor-analytic matrices read from the data, and takes the user's values.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -17,12 +17,12 @@ from jax import Array
 
 from henderson.cov.base import Parameter
 from henderson.cov.factor import Factors
-from henderson.estimation import factor_starts
-from henderson.estimation.feasible import Box, cones, coordinates, natural
-from henderson.estimation.newton import Plan
 from henderson.mme import Data, Layout, Numbers, Response, System, footprint, typical_variance
 from henderson.runtime.devices import Each
 from henderson.runtime.linalg import eigh
+from henderson.search import factor_starts
+from henderson.search.feasible import ROUND_TRIP, Box, cones, coordinates, natural
+from henderson.search.newton import Plan
 
 # Each start shares the variance of y out between the first term, each other term, and the residual.
 SHARES = np.array([[1, 1, 1], [30, 30, 1], [1e-2, 1e-2, 1], [1, 1e-2, 1e-1]])
@@ -39,8 +39,6 @@ OPEN_RANGE = 30
 SMALL = 1e-2
 # The rungs of a ladder of variances, from below the least known variance to the greatest.
 RUNGS = 5
-# A coordinate that is on a bound may come back from the user's θ this far from it, relative to its size.
-ROUND_TRIP = 1e-12
 
 
 class Given(NamedTuple):
@@ -50,11 +48,11 @@ class Given(NamedTuple):
     first row of the values, with 0 for NaN.
     """
 
-    values: np.ndarray
-    touched: np.ndarray
-    wanted: np.ndarray
-    to_theta: np.ndarray
-    from_theta: np.ndarray
+    values: Numbers
+    touched: Numbers
+    wanted: Numbers
+    to_theta: Numbers
+    from_theta: Numbers
 
     @classmethod
     def of(cls, system: System, tries: int, start: Mapping[int, float], fixed: Mapping[int, float]) -> Given:
@@ -66,6 +64,14 @@ class Given(NamedTuple):
         for own in system.layout.slices:
             touched[:, own] = ~np.isnan(values[:, own]).all(axis=1, keepdims=True)
         return cls(values, touched, np.nan_to_num(values[0]), system.to_theta, system.from_theta)
+
+    def with_values(self, start: Mapping[int, Numbers], fixed: Mapping[int, Numbers]) -> Given:
+        """For other values of the same parameters, which may be traced."""
+        values = jnp.asarray(self.values)
+        for rows, given in ((0, start), (slice(None), fixed)):
+            for i, value in given.items():
+                values = values.at[rows, i].set(value)
+        return self._replace(values=values, wanted=jnp.nan_to_num(values[0]))
 
 
 class StartTable:
@@ -211,17 +217,17 @@ def for_responses(
     return apply(with_given, plan.layout, box, given, Each(starts), size=table.size)
 
 
+def inline(fn: Callable[..., Any], static: Hashable, *arguments: Any, size: int) -> Any:
+    """A runner's `map`, for the one response that is being traced."""
+    return fn(static, *(each.values if isinstance(each, Each) else each for each in arguments))
+
+
 def _scaled(starts: Numbers, box: Box, variance: Numbers) -> Numbers:
     """The starts for responses with a `variance` (..., 1, 1), from those at a variance of 1."""
     return starts * ((box.power == 1) * variance + (box.power == 0.5) * variance**0.5 + (box.power == 0))
 
 
-def with_given(layout: Layout, box: Box, given: Given, starts: Array) -> tuple[Array, Array]:
-    """The starts with the user's values, and the parameters (k,) that put the first outside the space.
-
-    That start is then NaN, so that the search refuses it.
-    """
-
+def _with_values(layout: Layout, box: Box, given: Given, starts: Array) -> Array:
     def placed(starts: Array) -> Array:
         theta = jax.vmap(partial(natural, layout))(starts) @ given.to_theta.T
         theta = jnp.where(jnp.isnan(given.values), theta, given.values)
@@ -230,10 +236,26 @@ def with_given(layout: Layout, box: Box, given: Given, starts: Array) -> tuple[A
     # The shapes go in first. A variance function's σ² must follow its exponent, to leave the rows their size.
     shapes = placed(starts)
     shaped = jnp.where(~jnp.isnan(given.values) & (box.power == 0) & jnp.isfinite(shapes), shapes, starts)
-    starts = jnp.where(given.touched, placed(shaped), starts)
+    return jnp.where(given.touched, placed(shaped), starts)
+
+
+def with_given(layout: Layout, box: Box, given: Given, starts: Array) -> tuple[Array, Array]:
+    """The starts with the user's values, and the parameters (k,) that put the first outside the space.
+
+    That start is then NaN, so that the search refuses it.
+    """
+    starts = _with_values(layout, box, given, starts)
     outside = _outside(layout, box, starts[0]) & given.touched[0]
     starts = jnp.clip(starts, box.lower, box.upper)
     return starts.at[0].multiply(jnp.where(outside, jnp.nan, 1)), outside
+
+
+def holding(layout: Layout, box: Box, given: Given, table: Array) -> Box:
+    """The box with what is held at its value. That is a coordinate of its own, and the same in every start."""
+    last = given._replace(values=given.values[-1:], touched=given.touched[-1:])
+    x = _with_values(layout, box, last, table[-1:])[0]
+    held = ~jnp.isnan(given.values[-1])
+    return box._replace(lower=jnp.where(held, x, box.lower), upper=jnp.where(held, x, box.upper))
 
 
 def _outside(layout: Layout, box: Box, x: Array) -> Array:

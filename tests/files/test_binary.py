@@ -134,6 +134,12 @@ def test_a_formula_gives_its_saved_value_even_if_that_is_empty_text(tmp_path):
     np.testing.assert_array_equal(read_table(tmp_path / "b.xlsx")["y"], [2, np.nan])
 
 
+@pytest.mark.parametrize("labels", [["20°C", "5°C"], ["€5", "£3"], ["±", "½", "m²"]])
+def test_sas_transport_with_symbols_in_utf8(tmp_path, labels):
+    pyreadstat.write_xport(pd.DataFrame({"G": labels, "Y": 0.5}), tmp_path / "a.xpt")
+    assert list(read_table(tmp_path / "a.xpt")["G"]) == labels
+
+
 @pytest.mark.parametrize("version", [5, 8])
 def test_sas_transport_in_a_code_page(tmp_path, version):
     path = tmp_path / "a.xpt"

@@ -31,19 +31,22 @@ def tables(labels):
 @given(st.tuples(tables(LABELS), st.sampled_from(UNMARKED)) | st.tuples(tables(WESTERN), st.just("cp1252")))
 @example(("site,y\né,0.91\n", "cp1252"))
 @example(("g\n20°C\n5°C\n20°C\n", "utf-8"))
+@example(("g\n€5\n£3\n€5\n", "utf-8"))
+@example(("g,v,w\nÆ,3,0\nÅrhus,8,1\n", "cp1252"))
 @example(("g\n±\n½\nm²\n", "utf-8"))
-def test_a_small_table_is_read_as_written_or_asks_for_its_encoding(saved):
+def test_a_small_table_is_read_as_written(saved):
     text, encoding = saved
     content = text.encode(encoding)
     assert decode(content, encoding) == text
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        try:
-            assert decode(content, None) == text
-        except InputError as error:
-            assert "the encoding cannot be told" in str(error)
-        else:
-            assert len(caught) == (encoding == "cp1252" and not text.isascii())
+        assert decode(content, None) == text
+    assert len(caught) == (encoding == "cp1252" and not text.isascii())
+
+
+def test_a_reading_that_the_library_groups_with_another():
+    with pytest.warns(HendersonWarning, match="Windows-1252"):
+        assert decode(b"g,v,w\r\xc6,3,0\r\xc5rhus,8,1\r", None) == "g,v,w\nÆ,3,0\nÅrhus,8,1\n"
 
 
 @given(tables(LABELS), st.sampled_from(MARKED), st.sampled_from([None, "cp1250", "utf-8"]))
@@ -72,8 +75,9 @@ def test_one_accent_at_the_end_of_a_long_file(last):
         (codecs.BOM_UTF8 + b"x,y\n\xe9,1\n", None, "line 2 is not valid utf-8"),
         (codecs.BOM_UTF8 + b"x,y\n\xe9,1\n", "cp1252", "line 2 is not valid utf-8"),
         (b"x,y\n\xe9,1\n", "utf-8", "line 2 is not valid utf-8"),
-        (b"x,y\n\x81,1\n", None, "neither UTF-8 nor, on line 2, Windows-1252"),
-        (b"x,y\n\x81a,1\n", None, "neither UTF-8 nor, on line 2, Windows-1252"),
+        (b"x,y\n\x81,1\n", None, "line 2 is not UTF-8, nor is the whole file Windows-1252"),
+        (b"x,y\n\x81a,1\n", None, "line 2 is not UTF-8, nor is the whole file Windows-1252"),
+        ("x,y\n\ufffd,1\n".encode() + b"\xe9,1\n", None, "line 3 is not UTF-8"),
         (b"x,y\na,\0\nb,2\n", None, "NUL"),
         (b"g\tv\tw\n\0\x1b[0m\t6\t4\n\r", None, "NUL"),
         (table("ab").encode("utf-32-le"), None, "NUL"),

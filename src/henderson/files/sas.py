@@ -8,7 +8,7 @@ import re
 import pandas as pd
 
 from henderson.errors import InputError
-from henderson.files.decode import NARROW, decode, reading
+from henderson.files.decode import decode, reading
 
 DATA_SET = bytes(12) + bytes.fromhex("c2ea8160b31411cfbd920800")
 TRANSPORT = (b"HEADER RECORD*******LIBRARY", b"HEADER RECORD*******LIBV8")
@@ -67,8 +67,7 @@ def _decoded(frame: pd.DataFrame, encoding: str | None) -> pd.DataFrame:
     texts = _texts(frame)
     cells = [*frame.columns, *(cell for name in texts for cell in frame[name].dropna().unique())]
     lines = b"\n".join(b" ".join(cell.encode(_BYTES).splitlines()) for cell in cells)
-    # Text ends at a NUL in these files, so it cannot be UTF-16 or UTF-32.
-    decoded = dict(zip(cells, decode(lines, encoding, NARROW).split("\n"), strict=False))
+    decoded = dict(zip(cells, decode(lines, encoding).split("\n"), strict=False))
     for name in texts:
         frame[name] = frame[name].map(decoded)
     return frame.rename(columns=decoded)

@@ -10,10 +10,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import henderson as hd
-from henderson.core import df, methods
-from henderson.estimation import uncertainty
-from henderson.inference import estimator, questions
-from henderson.mme import mse
+from henderson import mme
+from henderson.core import df, methods, theta_covariance
+from henderson.inference import estimator
+from henderson.mme import EliminatedEquations
 from henderson.verification.quantities import QUANTITIES
 
 THETA = np.array([1.3, 0.7])
@@ -194,6 +194,18 @@ def test_a_fault_in_the_engine_is_found(monkeypatch):
     assert table.unexpected["C^(i): explicit"]
 
 
+def test_a_fault_in_the_chosen_solver_fails_against_the_reference_alone(monkeypatch):
+    true = hd.Model.loglik
+
+    def loglik(self, theta, method):
+        return true(self, theta, method) + 1e-5 * (self.solver == "nested" and method == "ml")
+
+    monkeypatch.setattr(hd.Model, "loglik", loglik)
+    table = hd.verify(one_way(), THETA)
+    assert list(table.index[table.unexpected]) == ["loglik_ML: nested solver"]
+    assert table.against["loglik_ML: nested solver"] == "reference"
+
+
 def of_the_tables(model, theta, **options):
     return hd.verify(model, theta, **options).query("against == 'tables'")
 
@@ -230,30 +242,33 @@ def test_every_route_of_the_tables_has_its_rows():
 
 def test_corrupted_parts_of_the_mse_fail(monkeypatch):
     expected = rows("^(?:M_delta|adjusted_mse|A1|A2|df|nu)")
-    true_parts, true_answer = questions.mse_parts, estimator.answer
+    true_parts, true_answer = mme.mse_parts, estimator.answer
 
     def corrupted(*arguments):
         parts = true_parts(*arguments)
         return parts._replace(slopes=3 * parts.slopes, kackar_harville=1.001 * parts.kackar_harville)
 
-    monkeypatch.setattr(questions, "mse_parts", corrupted)
+    monkeypatch.setattr(mme, "mse_parts", corrupted)
     # Programs are kept by their function, so a new one is compiled anew.
     monkeypatch.setattr(estimator, "answer", lambda *arguments: true_answer(*arguments))
     assert expected <= failures()
 
 
 @pytest.mark.parametrize(
-    ("route", "place"), [("fixed", "of b"), ("diagonal", r"table of \(b, u"), ("joint", r"test of \(b, u")]
+    ("route", "place"),
+    [("fixed_mse", "of b"), ("each_mse", r"table of \(b, u"), ("joint_mse", r"test of \(b, u")],
 )
 def test_a_corrupted_route_fails_in_its_own_rows(monkeypatch, route, place):
-    expected, true = rows(f"^(?:M_delta|adjusted_mse|se).*{place}"), getattr(mse, route)
-    monkeypatch.setattr(mse, route, lambda *arguments: 1.0001 * true(*arguments))
+    expected, true = rows(f"^(?:M_delta|adjusted_mse|se).*{place}"), getattr(EliminatedEquations, route)
+    monkeypatch.setattr(EliminatedEquations, route, lambda *arguments: 1.0001 * true(*arguments))
+    true_answer = estimator.answer
+    monkeypatch.setattr(estimator, "answer", lambda *arguments: true_answer(*arguments))
     assert failures() == expected
 
 
 def test_a_corrupted_root_of_Sigma_fails(monkeypatch):
-    expected, true = rows("") - rows("^se.*Satterthwaite"), uncertainty.expected_root
-    monkeypatch.setattr(uncertainty, "expected_root", lambda *arguments: 1.001 * true(*arguments))
+    expected, true = rows("") - rows("^se.*Satterthwaite"), theta_covariance.expected_root
+    monkeypatch.setattr(theta_covariance, "expected_root", lambda *arguments: 1.001 * true(*arguments))
     assert failures() == expected
 
 

@@ -7,6 +7,8 @@ import subprocess
 import sys
 import threading
 from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -18,6 +20,8 @@ import henderson as hd
 from henderson.core.at_theta import Question
 from henderson.core.methods import METHODS
 from henderson.inference.questions import answer
+from henderson.runtime import placement
+from henderson.runtime.compiled import Program
 from henderson.runtime.devices import mapped
 from henderson.search.lanes import drain
 
@@ -40,7 +44,9 @@ data, Y = pd.read_pickle(sys.argv[1])
 model = hd.Model.from_formula("y ~ arm + x + (1 | g)", data)
 many = model.fit_many(Y, chunk=38)
 results = many.theta, many.coefficients(arrays=True)["p"], model.fit_many(Y, device=jax.devices()[2]).theta
-pd.to_pickle((*results, used), sys.argv[1])
+fit = model.replace(y=Y[:, 9]).fit(device=jax.devices()[1])
+single = fit.coefficients()["p"], [device.id for device in fit._fitted.estimator.data.within.devices()]
+pd.to_pickle((*results, used, single), sys.argv[1])
 """
 
 
@@ -48,9 +54,11 @@ def test_work_is_sharded_or_stays_on_the_chosen_device(data, Y, many, tmp_path):
     pd.to_pickle((data, Y), path := tmp_path / "exchange")
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"}
     subprocess.run([sys.executable, "-c", ON_THREE_DEVICES, path], env=environment, check=True)
-    sharded, p, chosen, used = pd.read_pickle(path)
+    sharded, p, chosen, used, single = pd.read_pickle(path)
     assert used == [[0, 1, 2]] * 3 + [[2]]
     assert_allclose(sharded, many.theta, rtol=1e-9)
+    assert single[1] == [1]
+    assert_allclose(single[0], p[9], rtol=1e-7)
     assert_allclose(chosen, many.theta, rtol=1e-9)
     assert_allclose(p, many.coefficients(arrays=True)["p"], rtol=1e-8)
 
@@ -97,6 +105,55 @@ def test_programs_lower_for_cuda_without_a_host_call(data, Y, formula, residual,
         # The lanes are 11 or 40, and a step has 3 candidates in each. No matrix here has such a size.
         assert not loop_lengths(text) & {11, 33, 40}
         assert not any(word in text for word in ("python_gpu_callback", "infeed", "outfeed", "@lapack"))
+
+
+@pytest.mark.parametrize("solver", ["reference", "nested", "sparse"])
+def test_a_single_fit_and_its_test_lower_for_cuda(data, solver):
+    model = hd.Model.from_formula("y ~ x + (t + x | g) + (1 | h)", data, solver=solver)
+    with jax.enable_x64(True):
+        whole = jax.jit(
+            lambda model: model.test(model.fit_theta(), ["Intercept", "x"], ddf="satterthwaite").p
+        )
+        leaves, tree = jax.tree.flatten(model)
+        flat = jax.jit(lambda *leaves: whole(tree.unflatten(leaves)))
+        text = jax.export.export(flat, platforms=["cuda"])(*leaves).mlir_module()
+    assert "stablehlo.while" in text
+    assert not any(word in text for word in ("python_gpu_callback", "optimization_barrier", "@lapack"))
+
+
+def test_the_options_for_the_cpu_are_set_on_the_cpu_alone():
+    for program in (Program(len), Program(len, batch=True), Program(len, optimized=False)):
+        assert program.options("cpu", [np.ones(3)])
+        assert program.options("gpu", [np.ones(3)]) == {}
+
+
+class Card(NamedTuple):
+    """Stands in for an accelerator."""
+
+    platform: str = "gpu"
+
+    def memory_stats(self):
+        return {"bytes_limit": 2**30}
+
+
+def test_a_single_fit_goes_to_a_card_if_it_is_large_and_fits_there(monkeypatch):
+    cpu = placement.host()
+    monkeypatch.setattr(placement, "choose", lambda device: (Card(),))
+    assert placement.for_one_fit(None, large=False, needed_bytes=1) == cpu
+    assert placement.for_one_fit(None, large=True, needed_bytes=1) == Card()
+    assert placement.for_one_fit(None, large=True, needed_bytes=2**31) == cpu
+    assert placement.for_one_fit("gpu", large=False, needed_bytes=1) == Card()
+    with pytest.raises(hd.InputError, match=r"2\.0 GiB, and .* has 1\.0 GiB"):
+        placement.for_one_fit("gpu", large=True, needed_bytes=2**31)
+
+
+def test_without_an_accelerator_both_the_fit_and_the_check_say_so(oneway, Y):
+    environment = os.environ | {"JAX_PLATFORMS": "cpu"}
+    script = Path(__file__).parents[2] / "benchmarks/gpu.py"
+    done = subprocess.run([sys.executable, script], env=environment, capture_output=True, text=True)
+    assert done.returncode == 1 and "There is no accelerator" in done.stderr
+    with pytest.raises(hd.InputError, match="no 'abacus' device"):
+        oneway.replace(y=Y[:, 9]).fit(device="abacus")
 
 
 def test_a_dask_array_needs_no_client(oneway, Y, many):

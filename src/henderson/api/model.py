@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, TypeAlias
@@ -55,7 +55,6 @@ Matrix: TypeAlias = "ArrayLike | sparse.sparray | sparse.spmatrix"
 Values: TypeAlias = "ArrayLike | Mapping[str, float]"
 
 
-@jax.tree_util.register_pytree_with_keys_class
 class Model:
     """A linear mixed model y = Xb + Zu + e, with Var(u) = G(θ) and Var(e) = R(θ).
 
@@ -182,34 +181,7 @@ class Model:
             1.546
         """
         given = Observations(y, X, {} if Z is None else Z, weights, known_variance)
-        return self._with(replacing.checked(self._original.design, given))
-
-    def _with(self, new: Observations) -> Model:
-        return self.tree_unflatten(self._original, new.over(self._new))
-
-    def tree_flatten_with_keys(self) -> tuple[list[tuple[object, object]], Systems]:
-        """The protocol of a pytree.
-
-        Returns:
-            The numbers that `replace` takes, by name, and all else.
-        """
-        numbers = self._new.over(self._original.observations)._asdict()
-        return [(jax.tree_util.GetAttrKey(name), leaf) for name, leaf in numbers.items()], self._original
-
-    @classmethod
-    def tree_unflatten(cls, original: Systems, numbers: Sequence[object]) -> Model:
-        """The protocol of a pytree.
-
-        Args:
-            original: The second result of `tree_flatten_with_keys`.
-            numbers: The leaves.
-
-        Returns:
-            The model.
-        """
-        model = cls.__new__(cls)
-        model._original, model._new = original, Observations._make(numbers).apart_from(original.observations)
-        return model
+        return _unflatten(self._original, replacing.checked(self._original.design, given).over(self._new))
 
     __copy__ = __deepcopy__ = shallow_copy
 
@@ -235,7 +207,7 @@ class Model:
         """For what does not depend on y, which may then be traced."""
         if not is_traced(self._new.y):
             return self._design
-        return self.tree_unflatten(self._original, self._new._replace(y=None))._design
+        return _unflatten(self._original, self._new._replace(y=None))._design
 
     @property
     def _pure(self) -> pure.Source:
@@ -721,6 +693,21 @@ def _with_solver(design: Design, solver: str) -> Systems:
     return Systems(design, solver=solver)
 
 
+def _flatten(model: Model) -> tuple[list[tuple[object, object]], Systems]:
+    """The leaves are the numbers that `replace` takes. All else is static, and is shared by what that makes."""
+    numbers = model._new.over(model._original.observations)._asdict()
+    return [(jax.tree_util.GetAttrKey(name), leaf) for name, leaf in numbers.items()], model._original
+
+
+def _unflatten(original: Systems, numbers: Iterable[object]) -> Model:
+    model = Model.__new__(Model)
+    model._original, model._new = original, Observations._make(numbers).apart_from(original.observations)
+    return model
+
+
+jax.tree_util.register_pytree_with_keys(Model, _flatten, _unflatten)
+
+
 def model_of(systems: Systems) -> Model:
     """The model of a design that has been made already."""
     model = Model.__new__(Model)
@@ -732,3 +719,8 @@ def model_of(systems: Systems) -> Model:
 def systems_of(model: Model) -> Systems:
     """The design and the engine's arrays behind a model."""
     return model._systems
+
+
+def by_reference(model: Model) -> Model:
+    """The same model with the reference solver."""
+    return model_of(_with_solver(model._design, "reference"))

@@ -45,7 +45,7 @@ def answer(
     layout, data = question.layout, attach(data, response)
     if question.derivatives:
         return mme.mse_parts(layout, data, question.kind, functions, theta, root, question.curved)
-    M = mme.mse(layout, data, question.kind, functions, covariances(layout, data, theta))
+    M = mme.mse_of(layout, data, question.kind, functions, covariances(layout, data, theta))
     return MseParts(M, 0 * M[None], 0 * M, 0 * M)
 
 

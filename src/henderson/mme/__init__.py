@@ -70,7 +70,7 @@ from henderson.mme.solvers import (
     expand,
     expected_information,
     loglik,
-    mse,
+    mse_of,
     mse_parts,
 )
 from henderson.runtime.triplets import for_device
@@ -122,7 +122,7 @@ __all__ = [
     "kriging_parts",
     "kriging_runs",
     "loglik",
-    "mse",
+    "mse_of",
     "mse_parts",
     "pad",
     "same_axes",

@@ -44,7 +44,10 @@ class DenseEquations:
         # A column of X that depends on the others is set aside, as an effect whose variance is 0.
         aliased = jnp.zeros(layout.p) if data.aliased is None else data.aliased
 
-        self.R_inverse, self.logdet_R = inverse_and_logdet(R, definite=True)
+        if layout.blocked:
+            self.R_inverse, self.logdet_R = inverse_and_logdet(R, definite=True)
+        else:
+            self.R_inverse, self.logdet_R = jnp.diag(1 / jnp.diag(R)), jnp.sum(jnp.log(jnp.diag(R)))
         S = block_diag(self.G, jnp.diag(1 - aliased))
         self.HS = self.W.T @ self.R_inverse @ self.W @ S + jnp.diag(jnp.append(jnp.ones(self.r), aliased))
         HS_inverse, self.logdet_HS = inverse_and_logdet(self.HS)

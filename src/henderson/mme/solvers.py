@@ -103,7 +103,7 @@ def parts_of(
     return parts._replace(curvature=along(M, _curvature(matrices, theta, root, size))(matrices(theta)))
 
 
-def mse(layout: Layout, data: Data, kind: MseKind, functions: object, blocks: Blocks) -> Array:
+def mse_of(layout: Layout, data: Data, kind: MseKind, functions: object, blocks: Blocks) -> Array:
     """M, or its diagonal, as the `kind` says."""
     return getattr(equations_of(layout, data, blocks), kind)(functions)
 
@@ -111,6 +111,6 @@ def mse(layout: Layout, data: Data, kind: MseKind, functions: object, blocks: Bl
 def mse_parts(
     layout: Layout, data: Data, kind: MseKind, functions: object, theta: Array, root: Array, curved: bool
 ) -> MseParts:
-    """What the df methods need of an `mse`, for Σ = root root'."""
-    M, matrices = partial(mse, layout, data, kind, functions), partial(covariances, layout, data)
+    """What the df methods need of `mse_of`, for Σ = root root'."""
+    M, matrices = partial(mse_of, layout, data, kind, functions), partial(covariances, layout, data)
     return parts_of(layout, data, M, matrices, functions, theta, root, curved)

@@ -1,4 +1,4 @@
-"""Reference values at one θ: the engine and the dense definitions, differentiated by JAX."""
+"""Values at one θ, from a solver and from the dense definitions, differentiated by JAX."""
 
 from __future__ import annotations
 
@@ -66,8 +66,8 @@ def _definitions(
     return jax.jvp(at, (G, R), (dG, dR))
 
 
-class Reference:
-    """Everything is computed when it is first asked for, so that one formula compiles little."""
+class ByAutodiff:
+    """By the model's solver. Everything is computed when it is first asked for, so that one formula compiles little."""
 
     def __init__(self, model: Model, theta: np.ndarray) -> None:
         self.model, self.theta = model, theta
@@ -82,17 +82,17 @@ class Reference:
 
     @cached_property
     def H(self) -> dict[Index, np.ndarray]:
-        """H and its derivatives, from its dense definition in JAX. The engine never forms it."""
+        """H and its derivatives, from its dense definition in JAX. No solver forms it."""
         return dict(partials(self.model.H, self.theta))
 
     @cached_property
     def C(self) -> dict[Index, np.ndarray]:
-        """C and its derivatives, from the engine."""
+        """C and its derivatives, from the solver."""
         return dict(partials(self.model.C, self.theta))
 
     @cached_property
     def kept(self) -> np.ndarray:
-        """(p,): the columns of X that the engine does not hold aliased."""
+        """(p,): the columns of X that the solver does not hold aliased."""
         return np.diag(self.C[()])[: self.p] != 0
 
     @cached_property
@@ -103,10 +103,10 @@ class Reference:
     def loglik(self, method: str) -> np.ndarray:
         return np.asarray(self.model.loglik(jnp.asarray(self.theta), method))
 
-    def information(self, method: str) -> np.ndarray:
+    def information(self, method: str, kind: str = "expected") -> np.ndarray:
         if not len(self.theta):
             return np.zeros((0, 0))
-        return np.asarray(self.model.information(jnp.asarray(self.theta), method, "expected"))
+        return np.asarray(self.model.information(jnp.asarray(self.theta), method, kind))
 
     @cached_property
     def definitions(self) -> dict[Index, Definitions]:

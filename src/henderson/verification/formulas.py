@@ -15,14 +15,15 @@ from henderson.verification import misprints
 from henderson.verification.properties import PROPERTIES, SANDWICH
 from henderson.verification.quantities import QUANTITIES
 from henderson.verification.setting import Setting
+from henderson.verification.solver_rows import solver_rows
 from henderson.verification.table_rows import table_rows
 from henderson.verification.verdict import Row
 
 Formula = Callable[..., ArrayLike]
 
 
-def paper_rows(at: Setting) -> list[Row]:
-    """Those that apply to this model, in the order of the paper's argument, and then those of the tables."""
+def paper_rows(at: Setting, solver: str) -> list[Row]:
+    """Those that apply to this model, in the order of the paper's argument; then the solver's and the tables'."""
     simple = isinstance(at.paper, Simple)
     return [
         *_EQUATIONS,
@@ -33,6 +34,7 @@ def paper_rows(at: Setting) -> list[Row]:
         *_INFERENCE,
         *_LIKELIHOOD,
         *(_INFORMATION_AND_MINQE if simple else []),
+        *solver_rows(solver),
         *table_rows(at),
     ]
 

@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from henderson.api.model import Model, systems_of
+from henderson.api.model import Model, by_reference, systems_of
 from henderson.closed_form import General, Simple
 from henderson.closed_form.validation import frozen
 from henderson.errors import InputError
-from henderson.verification.autodiff import Reference
+from henderson.verification.autodiff import ByAutodiff
 from henderson.verification.engine_tables import EngineTables
 from henderson.verification.paper_tables import PaperTables
 
@@ -28,13 +28,15 @@ SAME_MATRIX = 1e-14
 class Setting:
     """`general` holds the formulas in 𝒟, and `paper` the explicit ones if the model is simple.
 
+    `reference` has the values of the reference solver, and `chosen` those of the model's own.
     With a `seed`, the closed forms get data that differ from the model's in their last bits.
     """
 
     def __init__(
         self, model: Model, theta: np.ndarray, functions: ArrayLike | None, seed: int | None = None
     ) -> None:
-        self.reference = reference = Reference(model, theta)
+        self._model = model
+        self.reference = reference = ByAutodiff(by_reference(model), theta)
         y, X, Z = reference.y, reference.X, reference.Z
         if seed is not None:
             rng = np.random.default_rng(seed)
@@ -53,9 +55,14 @@ class Setting:
             )
 
     @cached_property
+    def chosen(self) -> ByAutodiff:
+        """The values of the solver that the model takes."""
+        return ByAutodiff(self._model, self.reference.theta)
+
+    @cached_property
     def neighbours(self) -> list[Setting]:
         """Points so near that only their rounding errors differ."""
-        model, theta = self.reference.model, self.reference.theta
+        model, theta = self._model, self.reference.theta
         shrink = 1 - NEIGHBOURHOOD * np.random.default_rng(0).random((2, self.k))
         return [Setting(model, theta * factor, self.functions, seed) for seed, factor in enumerate(shrink)]
 

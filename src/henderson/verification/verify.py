@@ -33,7 +33,8 @@ def verify(
 ) -> pd.DataFrame:
     """Check the paper's formulas against automatic differentiation, and the tables against those formulas.
 
-    The tables are those of a REML fit with the expected information, were its estimate `theta`.
+    The formulas are set against the reference solver and its derivatives, and the model's own solver against
+    the reference. The tables are those of a REML fit with the expected information, were its estimate `theta`.
 
     Args:
         model: The model, such as `fit.model`. The checks are dense, so a large one is refused.
@@ -48,7 +49,8 @@ def verify(
         A frame with a row for each formula that applies to the model, and the columns:
 
         source      the paper's LaTeX label
-        against     `autodiff`, a value from the `engine`, a dense `definition`, or the `tables`
+        against     `autodiff`, a value from the `engine`, a dense `definition`, the `reference` solver, or the
+                    `tables`
         error       the largest relative error over all indices
         verdict     `pass`; `fail`; `inconclusive`, as when rounding could explain the error; or `skipped`,
                     as for a formula in G⁻¹ at a zero variance
@@ -78,7 +80,7 @@ def verify(
     with own_settings(), collected():
         at = Setting(model, values, functions)
         table = {}
-        for row in own or paper_rows(at):
+        for row in own or paper_rows(at, model.solver):
             error, verdict, note = judge(row, at, tolerance)
             expected = "fail" if row.misprint else "pass"
             unexpected = {verdict, expected} == {"pass", "fail"}

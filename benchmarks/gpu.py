@@ -1,7 +1,7 @@
 """Compare an accelerator with the CPU, on simulated data: `make gpu`.
 
-It needs no network and no other program. Each job runs on both, the results must agree, and the fits a second are
-printed for both, once compiled. It fails if there is no accelerator, or if any job fails or disagrees.
+It needs no network and no other program. Each job runs on both, the results must agree, and the fits a second
+are printed for both, once compiled. It fails if there is no accelerator, or if any job fails or disagrees.
 """
 
 import sys
@@ -14,8 +14,8 @@ import pandas as pd
 
 import henderson as hd
 
-# The largest difference that passes, relative to each column's size. A large model's search stops within about
-# 3e-5 standard errors of the optimum, and sums on an accelerator come in no fixed order.
+# The largest difference that passes, relative to each column's size. A large model's search stops within
+# about 3e-5 standard errors of the optimum, and sums on an accelerator come in no fixed order.
 TOLERANCE = 1e-4
 
 

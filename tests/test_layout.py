@@ -52,7 +52,7 @@ def test_the_engine_is_imported_from_one_place():
     inner = {
         (module, target) for module in outside for target, _ in imports(module) if target.startswith("mme.")
     }
-    assert {target for _, target in inner} <= {"mme.mse"}, inner
+    assert not inner
 
 
 def test_no_module_reads_what_is_private_to_another():

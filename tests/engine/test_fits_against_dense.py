@@ -130,7 +130,7 @@ def test_a_large_model_needs_no_derivative_along_theta(held, monkeypatch):
     free = fitted("nested")[0]
     fit = model.fit(fixed={model.parameter_names[-1]: free.theta[-1]} if held else None)
     own = fitted_of(fit, "this test").estimator
-    assert (WithoutScale.of(own.system, own.anchor, own.root) is None) == held
+    assert (WithoutScale.of(own.system, own.derivatives_at, own.root) is None) == held
     if not held:
         effects, table = np.eye(dense.p + dense.r)[dense.p :], fit.random_effects()
         close(table["se"] ** 2, np.diag(dense.adjusted_mse(fit.theta, effects)), 1e-8)

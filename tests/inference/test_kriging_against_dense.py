@@ -50,7 +50,7 @@ def weighed(rows):
 
 
 def field(seed):
-    """One field, as a tier above a grouping. Some places have several rows, new ones among them."""
+    """One field, as a grouping above a grouping. Some places have several rows, new ones among them."""
     rows = scattered(seed, a=4)
     rows.loc[40:, ["e", "n"]] = rows.loc[np.arange(30) % 12, ["e", "n"]].to_numpy()
     u = distance(rows)
@@ -65,7 +65,7 @@ def field(seed):
 
 
 def nested(seed):
-    """Serial terms in the base, in the core and in two tiers, one of them with a slope beside it."""
+    """Serial terms in the base, crossed, and in two groupings, one of them with a slope beside it."""
     rows = scattered(seed, 90, s=12, d=3).assign(g=lambda d: d.s // 3, h=lambda d: d.s // 6)
     rows["t"] = np.where(rows.y.isna(), rows.index % 7 - 1, rows.index % 4)
     rows["at"] = np.where(rows.y.isna(), rows.e, rows.index % 3 + rows.g)
@@ -85,7 +85,7 @@ def nested(seed):
 
 
 def related(seed):
-    """A serial term with a kernel, in the core; the errors are correlated too, by stratum, with a nugget."""
+    """A crossed serial term with a kernel; the errors are correlated too, by stratum, with a nugget."""
     rows, K = scattered(seed, 80, a=4, s=10), relationship(seed, 5)
     rows = rows.assign(t=np.where(rows.y.isna(), rows.index % 5, rows.index % 3), arm=rows.s % 2)
     arm = rows.arm.to_numpy()
@@ -188,7 +188,7 @@ def estimator_at(study, theta, Sigma):
     system, dense = System(design), oracle(study)[0]
     working, root = system.from_theta @ theta, system.from_theta @ np.linalg.cholesky(Sigma)
     estimates = take(Estimates.blank(design, 1), 0)._replace(
-        theta=theta, working=working, anchor=working, b=dense.solve(theta)[0]
+        theta=theta, working=working, derivatives_at=working, b=dense.solve(theta)[0]
     )
     return Estimator(system, estimates, lambda: root, lambda: system.response, Alone())
 

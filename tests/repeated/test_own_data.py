@@ -11,7 +11,7 @@ from oracle import Dense
 
 import henderson as hd
 from henderson.estimation import pipeline
-from henderson.mme.prepare import grouping
+from henderson.mme.prepare import row_blocks
 
 FORMULA = "y ~ arm + x + (1 | g)"
 
@@ -102,8 +102,8 @@ def test_a_scan_adds_each_column_to_X(name, singly):
 def test_a_kernel_is_decomposed_once_and_odd_columns_spoil_no_other(monkeypatch):
     data, kernel = case("kernel").data, case("kernel").model._design.terms[0].kernel
     model = hd.Model.from_formula("y ~ x + (1 | a)", data, kernels={"a": pd.DataFrame(kernel)})
-    calls, rotation = [], grouping.by_rotation
-    monkeypatch.setattr(grouping, "by_rotation", lambda *arguments: calls.append(1) or rotation(*arguments))
+    calls, rotation = [], row_blocks.by_rotation
+    monkeypatch.setattr(row_blocks, "by_rotation", lambda *arguments: calls.append(1) or rotation(*arguments))
     S = pd.DataFrame(
         np.random.default_rng(0).integers(3, size=(len(data), 3)), columns=[*"abc"], dtype=np.int8
     )

@@ -142,7 +142,7 @@ def warn_of_empty(tested: dict[str, np.ndarray], type: int) -> None:
 
 def columns(estimator: Estimator, tested: dict[str, np.ndarray], method: Method) -> dict[str, np.ndarray]:
     """The `COLUMNS` of the tests, each (..., terms)."""
-    table = {name: np.full((*estimator.anchor.shape[:-1], len(tested)), np.nan) for name in COLUMNS}
+    table = {name: np.full((*estimator.derivatives_at.shape[:-1], len(tested)), np.nan) for name in COLUMNS}
     for i, K in enumerate(tested.values()):
         test = estimator.test(Functions(range(len(K)), K), 0, method) if len(K) else None
         for name, values in table.items():

@@ -74,8 +74,8 @@ def leverage(fit: Fitted, random: bool | Sequence[str]) -> pd.Series:
     fit.check_inference()
     design, estimator = fit.design, fit.estimator
     rows, whole = own_rows(design, random), own_rows(design, True)
-    # The estimator's C is that at the anchor, and the residual has the same parameters there as in θ.
-    whiten = RowCovariance(design, estimator.anchor).whitener(
+    # The estimator's C is that at `derivatives_at`, and the residual has the same parameters there as in θ.
+    whiten = RowCovariance(design, estimator.derivatives_at).whitener(
         "The residual covariance is estimated as singular, and the leverages need its inverse."
     )
     precision = whiten.T @ whiten

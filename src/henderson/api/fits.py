@@ -491,7 +491,7 @@ class Fits(Generic[ModelType]):
             A row for each response and value: estimate, se, lower and upper.
         """
         design, estimates = self._problem.design, self._run.estimates
-        root = in_user_theta(design, estimates.axes, np.asarray(estimates.root))
+        root = in_user_theta(design, estimates.term_bases, np.asarray(estimates.root))
         labels, table = derived.derive_many(fn, design.parameter_names, self.theta, root, level, scale)
         return self._present(table, labels.rename("name"), arrays)
 

@@ -167,7 +167,8 @@ class Model:
                 rows touch several levels takes its whole matrix.
             weights: Prior weights, in place of any that the model has, (n,). A weight of 0 takes a row out,
                 whatever its other numbers are.
-            known_variance: For a model that has them, (n,); or (n, n), with the same blocks, if it has a matrix.
+            known_variance: For a model that has them, (n,); or (n, n), with the same blocks, if it has a
+                matrix.
 
         Returns:
             A new model.
@@ -421,9 +422,9 @@ class Model:
             information: "expected" or "observed".
 
         Returns:
-            A named tuple of arrays, each (q,): `estimate`, `se`, `df`, `t` and `p`. They are NaN if θ is outside
-            its space, or where traced numbers leave a function not estimable. A model without a response has
-            `se` and `df` alone.
+            A named tuple of arrays, each (q,): `estimate`, `se`, `df`, `t` and `p`. They are NaN if θ is
+            outside its space, or where traced numbers leave a function not estimable. A model without a
+            response has `se` and `df` alone.
 
         Example:
             >>> with jax.enable_x64(True):
@@ -557,8 +558,8 @@ class Model:
             algorithm: "newton", "fixed-point", "lbfgs" or an optax optimizer.
             start: A whole θ or {name: value}: the first start of the search, or the prior of a MINQE.
             fixed: {name: value} for the parameters that are held, and not estimated.
-            device: A JAX device or a platform's name, for the fit and its tables. By default a large model goes
-                to JAX's own choice, and a small one stays on the CPU, where it is faster.
+            device: A JAX device or a platform's name, for the fit and its tables. By default a large model
+                goes to JAX's own choice, and a small one stays on the CPU, where it is faster.
 
         Returns:
             The fit. If it did not converge, or anything about it is in doubt, there is a warning.
@@ -694,7 +695,7 @@ def _with_solver(design: Design, solver: str) -> Systems:
 
 
 def _flatten(model: Model) -> tuple[list[tuple[object, object]], Systems]:
-    """The leaves are the numbers that `replace` takes. All else is static, and is shared by what that makes."""
+    """The leaves are the numbers that `replace` takes. All else is static, and `replace` keeps it."""
     numbers = model._new.over(model._original.observations)._asdict()
     return [(jax.tree_util.GetAttrKey(name), leaf) for name, leaf in numbers.items()], model._original
 

@@ -112,7 +112,7 @@ class Source(NamedTuple):
         return self.design.y if self.new.y is None else self.new.y
 
     def prepared(self, system: System | None = None) -> Prepared:
-        """The arrays of one of its systems. A new y alone leaves the cross-products of X and Z as they are."""
+        """The arrays of one of its systems. A new y alone leaves the cross-products of X and Z alone."""
         system = system or self.systems.get()
         if not self.new.names:
             return _once(Prepared.of, system)
@@ -237,7 +237,10 @@ def fit_theta(source: Source, method: str, start: object, fixed: object) -> Arra
                 & (design.parameters[i].lower <= value)
                 & (value <= design.parameters[i].upper)
             )
-    combined, search = not np.isnan(space.system.axes).all(), space.search._replace(starts=space.unit_starts)
+    combined, search = (
+        not np.isnan(space.system.term_bases).all(),
+        space.search._replace(starts=space.unit_starts),
+    )
     theta = _fit_theta(
         space.plan, combined, space.needs_variance, source.prepared(space.system), search, given
     )
@@ -258,8 +261,8 @@ def _inference(source: Source, theta: ArrayLike, given: Options) -> tuple[Infere
     observed = one_of("information", given.information, INFORMATION) == "observed"
     if (method := methods.choose(given.ddf, likelihood == "reml")).singly:
         raise InputError(
-            f"ddf={method.name!r} is no formula in M and Σ, so it cannot be traced. Take it from the tables of "
-            "model.fit()."
+            f"ddf={method.name!r} is no formula in M and Σ, so it cannot be traced. Take it from the tables "
+            "of model.fit()."
         )
     if observed:
         source.response("The observed information")
@@ -285,7 +288,8 @@ def estimate(source: Source, theta: ArrayLike, functions: FunctionsLike, given: 
 def _independent(design: Design, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The numbers of some rows that span all, and the combination of those that each row is."""
     K, L = np.split(matrix, [len(design.fixed_names)], axis=1)
-    spanned = np.hstack([K, clones.in_range(design, sparse.csr_array(L)).toarray()]) if L.size else K
+    projected = clones.in_range(design, sparse.csr_array(L) if L.size else None)
+    spanned = K if projected is None else np.hstack([K, projected.toarray()])
     sizes = np.abs(matrix).max(axis=0)
     mixing = Span.of(spanned / np.where(sizes > 0, sizes, 1)).mixing
     lengths = np.linalg.norm(mixing, axis=1)

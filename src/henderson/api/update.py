@@ -111,15 +111,14 @@ def refit(
     design = problem.design
     heirs = {component.name: component.name for component in design.components}
     if formula is not None or data is not None or changes.keys() & OF_THE_MODEL:
+        options_only = f"update can change only {', '.join(OF_THE_FIT)}"
         if problem.systems.origin is not None:
             raise InputError(
-                f"The numbers of this model were replaced, so update can change only {', '.join(OF_THE_FIT)}. "
+                f"The numbers of this model were replaced, so {options_only}. "
                 "Update the fit of the original model, and replace them again."
             )
         if not isinstance(design, CodedDesign):
-            raise InputError(
-                f"Of a model of matrices, update can change only {', '.join(OF_THE_FIT)}. Make a new hd.Model."
-            )
+            raise InputError(f"Of a model of matrices, {options_only}. Make a new hd.Model.")
         change = _Change(design, formula, changes)
         model, heirs = (
             change.model(model, data, problem.systems.solver),

@@ -8,6 +8,6 @@
     at_theta            all of these in a row: θ → Σ → M → an estimate or a test
 
 `Model.fit_theta`, `estimate` and `test` call them under the user's transformations. `fit`, `fit_many` and the
-tables call the same functions, and add labels, warnings and retries. Σ, κ, ν, t and F take a few operations on
-small matrices. They are written for NumPy's arrays as well as JAX's, so a table need not compile them.
+tables call the same functions, and add labels, warnings and retries. Σ, κ, ν, t and F take a few operations
+on small matrices. They are written for NumPy's arrays as well as JAX's, so a table need not compile them.
 """

@@ -61,7 +61,7 @@ def solution(model: Prepared, theta: Array) -> Array:
 
 
 class Inference(NamedTuple):
-    """How to infer: by a `method`, with the `observed` or the expected information of a `plan`'s likelihood."""
+    """A `method`, with the `observed` or the expected information of the likelihood of a `plan`."""
 
     plan: Plan
     method: Method
@@ -87,7 +87,8 @@ def _root(how: Inference, model: Prepared, box: Box, theta: Array) -> tuple[Arra
         floor = feasible.precision_floor(box, x, variance)
         return D @ theta_covariance.expected_root(box, x, information, floor), inside
 
-    # A bound that is straight in x is curved in θ, and the gradient that presses on it adds to the information.
+    # A bound that is straight in x is curved in θ, and the gradient that presses on it adds to the
+    # information.
     at = mme.expand(model.layout, data, theta, how.plan.reml)
     on_bound = feasible.same_part(layout) @ (feasible.project(layout, box, x, scale).margin < OUTSIDE)
     bending = jax.hessian(lambda x: (at.gradient * on_bound) @ to_theta(x))(x)
@@ -100,7 +101,7 @@ def _root(how: Inference, model: Prepared, box: Box, theta: Array) -> tuple[Arra
 def _parts(
     how: Inference, model: Prepared, box: Box, theta: Array, Lambda: Array, random: Array | bool
 ) -> tuple[Array, MseParts, Array | None, Array]:
-    """The BLUPs of the columns of Λ, the parts of their MSE matrix, the bias of θ̂, and whether θ is a model."""
+    """The BLUPs of the columns of Λ, the parts of their MSE matrix, the bias of θ̂, and if θ is valid."""
     layout, theta = model.layout, model.from_theta @ theta
     root, valid = _root(how, model, box, theta) if layout.count else (jnp.zeros((0, 0)), jnp.array(True))
     arguments = model.data, model.response, theta, root

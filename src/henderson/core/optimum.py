@@ -1,8 +1,8 @@
 """θ̂ as a function of the data, differentiated at the optimum and not through the search.
 
-The gradient g(x, data) of minus the log-likelihood vanishes at x̂, along the face of the parameter space that x̂
-lies on. So dx̂ = −Σ dg, where Σ inverts the observed information on that face, and dg is the change of g with
-the data and with the values that are held.
+The gradient g(x, data) of minus the log-likelihood vanishes at x̂, along the face of the parameter space that
+x̂ lies on. So dx̂ = −Σ dg, where Σ inverts the observed information on that face, and dg is the change of g
+with the data and with the values that are held.
 """
 
 from __future__ import annotations
@@ -59,7 +59,7 @@ def _optimum_jvp(plan: Plan, combined: bool, primals: tuple[Any, ...], tangents:
     }
 
     def minus_loglik(x: Array, moving: dict[int, Array]) -> Array:
-        data = attach(*tree.unflatten([moving.get(i, leaf) for i, leaf in enumerate(leaves)]))
+        data = attach(*jax.tree.unflatten(tree, [moving.get(i, leaf) for i, leaf in enumerate(leaves)]))
         return -loglik(layout, data, covariances(layout, data, x), plan.reml)
 
     dg = jax.jvp(jax.grad(minus_loglik), (x, {i: leaves[i] for i in changes}), (dx, changes))[1]
@@ -78,7 +78,8 @@ def fit_theta(
 ) -> Array:
     """The user's θ̂, (k,), or NaN. `search` has the starts for a response of variance 1.
 
-    Some term has its columns `combined`, or none has. If the model `needs_variance`, X must not fit y exactly.
+    Some term has its columns `combined`, or none has. If the model `needs_variance`, X must not fit y
+    exactly.
     """
     plan = plan.for_layout(model.layout)
     growth = model.growth**search.box.power

@@ -29,7 +29,7 @@ ON_BOUND, NEAR_BOUND, NO_GRADIENT = 1e-9, 0.05, 1e-4
 
 
 class Spectrum(NamedTuple):
-    """The eigenvalues and eigenvectors of an information matrix, once `scale` has given it a unit diagonal."""
+    """The eigenvalues and eigenvectors of an information matrix that `scale` gives a unit diagonal."""
 
     scale: Numbers
     values: Numbers
@@ -60,8 +60,9 @@ class Spectrum(NamedTuple):
 def folded(layout: Layout, box: Box, jacobian: Numbers) -> Numbers:
     """(k,): the parameters of each structure in which some coordinate does not move θ, by ∂θ/∂x.
 
-    A standard deviation of 0 does not move its variance, and in `toep` a variance of 0 makes every correlation
-    idle. Yet the data tell of that variance and of every lag, so Σ takes such a structure in θ itself.
+    A standard deviation of 0 does not move its variance, and in `toep` a variance of 0 makes every
+    correlation idle. Yet the data tell of that variance and of every lag, so Σ takes such a structure in θ
+    itself.
     """
     idle = ~jacobian.any(axis=-2) & ~box.held
     return idle @ feasible.same_part(layout)

@@ -26,20 +26,20 @@ class Observations(NamedTuple):
     has its whole matrix. `known_variance` is (n,), or (n, n) for a design with known covariances.
     """
 
-    y: Numbers | None
-    X: Numbers | None
+    y: Numbers
+    X: Numbers
     Z: Mapping[str, Numbers]
-    weights: Numbers | None
-    known_variance: Numbers | None
+    weights: Numbers
+    known_variance: Numbers
 
     def over(self, below: Observations) -> Observations:
         """These, and those `below` where these have none."""
-        merged = Observations(*(b if a is None else a for a, b in zip(self, below, strict=True)))
+        merged = self._make(b if a is None else a for a, b in zip(self, below, strict=True))
         return merged._replace(Z={**below.Z, **self.Z})
 
     def apart_from(self, own: Observations) -> Observations:
         """Those that are not the very arrays of `own`."""
-        others = Observations(*(None if a is b else a for a, b in zip(self, own, strict=True)))
+        others = self._make(None if a is b else a for a, b in zip(self, own, strict=True))
         return others._replace(Z={name: Z for name, Z in self.Z.items() if Z is not own.Z.get(name)})
 
     @property

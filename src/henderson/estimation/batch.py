@@ -24,8 +24,8 @@ QUEUE_IN_LANES, QUEUE_NUMBERS = 32, 8_000_000
 ONE_AT_A_TIME = 16
 # The test of balance is exact but for rounding, and costs the square of the columns that it checks.
 BALANCED, MOST_CHECKED = 1e-12, 1000
-# A `rough` search loses digits with the square of the variance ratio. Up to this one, eight are left.
-ROUGH_RATIO = 1e4
+# A `unrefined` search loses digits with the square of the variance ratio. Up to this one, eight are left.
+UNREFINED_RATIO = 1e4
 
 
 def queue_length(system: System, runner: Runner) -> int:
@@ -34,11 +34,11 @@ def queue_length(system: System, runner: Runner) -> int:
     return min(most, power_of_two(QUEUE_NUMBERS / len(system.design.y)))
 
 
-def _may_be_rough(system: System) -> bool:
-    """Whether a tier of several effects stands in for the base. To refine it would double a search's cost."""
-    data, tiers = system.data, system.layout.tiers
+def _skips_refinement(system: System) -> bool:
+    """Whether a grouping of several effects stands in for the base. Refining it doubles the cost."""
+    data, groupings = system.data, system.layout.groupings
     return data.base is None and any(
-        sum(data.terms[i].positions.shape[1] for i in tier) > 1 for tier in tiers
+        sum(data.terms[i].positions.shape[1] for i in grouping) > 1 for grouping in groupings
     )
 
 
@@ -69,7 +69,7 @@ def _search(
     if responses.own is None and has_one_optimum(space):
         search = search._replace(doubt=np.float64(-np.inf))
     queue = queue_length(system, runner)
-    layout = replace(space.plan.layout, rough=_may_be_rough(system))
+    layout = replace(space.plan.layout, unrefined=_skips_refinement(system))
     static = (
         replace(space.plan, layout=layout, exact=True, effects=False),
         min(runner.lanes(system.evaluation_size), queue),
@@ -86,7 +86,7 @@ def _search(
     root = outcomes.jacobian @ spectrum.root(information_matrix)
     regular = spectrum.values.min(axis=1) > rotation.ILL_CONDITIONED
     regular &= ~(box.run_off(point.x) | folded(layout, box, outcomes.jacobian)).any(axis=1)
-    most = ROUGH_RATIO if layout.rough else LARGE_RATIO
+    most = UNREFINED_RATIO if layout.unrefined else LARGE_RATIO
     moderate = variance_ratio(layout, system.data, responses, outcomes.theta) <= most
     # A held variance can dwarf y's, and the residual's with it.
     usual = search.box.size * (LARGE_RATIO * responses.variance[:, None]) ** search.box.power

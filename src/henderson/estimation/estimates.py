@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from henderson.design import Design
-from henderson.mme import axes_size
+from henderson.mme import bases_size
 from henderson.search.status import Status
 
 
@@ -31,10 +31,10 @@ class Estimates(NamedTuple):
 
     What inference works with. θ itself can have lost digits that the engine's θ̃ still has:
 
-    axes                    (m, ·): the `System.axes` that define θ̃
+    term_bases              (m, ·): the `System.term_bases` that define θ̃
     rotated                 (m,): the basis of X must be aligned with the covariance of b too
     working                 (m, k): θ̃
-    anchor                  (m, k): where derivatives are taken: at θ̃, or inside it if there is a shortfall
+    derivatives_at          (m, k): where derivatives are taken: at θ̃, or inside it if there is a shortfall
     root                    (m, k, k): Σ = root root' for θ̃; NaN if there is none, None until it is formed
     gaps                    (m,): the packed bits of the rows that a response lacks; None if it has all
 
@@ -53,10 +53,10 @@ class Estimates(NamedTuple):
     local: np.ndarray
     shortfall: np.ndarray
     lossy_ratio: np.ndarray
-    axes: np.ndarray
+    term_bases: np.ndarray
     rotated: np.ndarray
     working: np.ndarray
-    anchor: np.ndarray
+    derivatives_at: np.ndarray
     root: np.ndarray | None
     gaps: np.ndarray
     solution: np.ndarray | None = None
@@ -83,10 +83,10 @@ class Estimates(NamedTuple):
             local=np.zeros(m, bool),
             shortfall=np.zeros(m),
             lossy_ratio=np.zeros(m),
-            axes=unknown(axes_size(design)),
+            term_bases=unknown(bases_size(design)),
             rotated=np.zeros(m, bool),
             working=unknown(k),
-            anchor=unknown(k),
+            derivatives_at=unknown(k),
             root=unknown(k, k),
             gaps=np.full(m, None),
         )

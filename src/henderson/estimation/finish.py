@@ -19,7 +19,7 @@ from henderson.search.status import Status
 def screen(space: Space, responses: Response) -> np.ndarray:
     """The `Status` of each response that cannot be searched, and CONVERGED for those that can."""
     status = np.where(space.needs_variance & (responses.variance == 0), Status.CONSTANT, Status.CONVERGED)
-    return np.where(np.isfinite(responses.within[..., -1]), status, Status.BAD_START)
+    return np.where(np.isfinite(responses.cross_products[..., -1]), status, Status.BAD_START)
 
 
 def record(space: Space, responses: Response, outcomes: Outcome) -> Estimates:
@@ -35,9 +35,9 @@ def record(space: Space, responses: Response, outcomes: Outcome) -> Estimates:
         theta=theta,
         b=each_times(system.fixed.basis, fixed),
         on_bound=outcomes.on_bound,
-        axes=np.tile(system.axes, (len(theta), 1)),
+        term_bases=np.tile(system.term_bases, (len(theta), 1)),
         working=np.array(outcomes.theta),
-        anchor=np.array(outcomes.theta),
+        derivatives_at=np.array(outcomes.theta),
     )
 
 
@@ -61,7 +61,7 @@ def finish(likelihood: Likelihood, outcome: Outcome, information: str) -> Estima
     if outcome.point.status == Status.BAD_START:
         return unsearched(likelihood, Status.BAD_START)._replace(outside=likelihood.outside[None])
     estimates, inner = record_one(likelihood, outcome), likelihood.inside(outcome)
-    estimates.anchor[0] = inner.theta
+    estimates.derivatives_at[0] = inner.theta
     if outcome.converged:
         estimates.local[0] = outcome.point.local
         estimates.shortfall[0] = 2 * outcome.point.decrement if outcome.point.near_singular else 0

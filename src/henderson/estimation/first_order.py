@@ -80,7 +80,7 @@ class Chart(NamedTuple):
         return z
 
 
-class Anchor(NamedTuple):
+class Origin(NamedTuple):
     """Where a round begins. `gain` is about twice the log-likelihood that is left."""
 
     x: Array
@@ -103,31 +103,31 @@ class Progress(NamedTuple):
     idle: Array
 
 
-def _coordinates(layout: Layout, box: Box, anchor: Anchor) -> Callable[[Array], Array]:
-    """w → x, with w = 0 at the anchor and a curvature of about `gain` in each entry of w."""
-    chart = Chart(layout, box, feasible.symmetric_scale(layout, anchor.size))
-    error = jnp.minimum(1, 1 / (chart.size * jnp.sqrt(jnp.abs(jnp.diag(anchor.information)))))
-    z = chart.z(anchor.x, jnp.maximum(INSET * jnp.minimum(anchor.gain, 1) * error, LEAST_INSET))
+def _coordinates(layout: Layout, box: Box, origin: Origin) -> Callable[[Array], Array]:
+    """w → x, with w = 0 at the origin and a curvature of about `gain` in each entry of w."""
+    chart = Chart(layout, box, feasible.symmetric_scale(layout, origin.size))
+    error = jnp.minimum(1, 1 / (chart.size * jnp.sqrt(jnp.abs(jnp.diag(origin.information)))))
+    z = chart.z(origin.x, jnp.maximum(INSET * jnp.minimum(origin.gain, 1) * error, LEAST_INSET))
     J = jax.jacfwd(chart.x)(z)
-    bend = jnp.diag(jax.hessian(lambda z: anchor.gradient @ chart.x(z))(z))
-    curvature = jnp.abs(jnp.sum(J * (anchor.information @ J), axis=0)) + jnp.abs(bend)
-    scale = jnp.sqrt(anchor.gain / jnp.maximum(curvature, anchor.gain))
+    bend = jnp.diag(jax.hessian(lambda z: origin.gradient @ chart.x(z))(z))
+    curvature = jnp.abs(jnp.sum(J * (origin.information @ J), axis=0)) + jnp.abs(bend)
+    scale = jnp.sqrt(origin.gain / jnp.maximum(curvature, origin.gain))
     return lambda w: chart.x(z + scale * w)
 
 
 @partial(Program, optimized=True)
-def _round(how: tuple[Plan, Any], data: Data, response: Response, box: Box, anchor: Anchor) -> Array:
+def _round(how: tuple[Plan, Any], data: Data, response: Response, box: Box, origin: Origin) -> Array:
     """The best x of one round."""
     import optax
 
     (plan, optimizer), data = how, attach(data, response)
     optimizer = optax.lbfgs() if optimizer == "lbfgs" else optax.with_extra_args_support(optimizer)
-    layout, to_x = plan.layout, _coordinates(plan.layout, box, anchor)
+    layout, to_x = plan.layout, _coordinates(plan.layout, box, origin)
 
     @jax.jit
     def loss(w: Array) -> Array:
         blocks = covariances(layout, data, to_x(w))
-        value = -loglik(layout, data, blocks, plan.reml) / anchor.gain
+        value = -loglik(layout, data, blocks, plan.reml) / origin.gain
         valid = jnp.isfinite(value) & feasible.semidefinite(layout, lax.stop_gradient(blocks))
         return jnp.where(valid, value, jnp.inf)
 
@@ -140,7 +140,7 @@ def _round(how: tuple[Plan, Any], data: Data, response: Response, box: Box, anch
                 gradient, last.state, w, value=value, grad=gradient, value_fn=loss
             )
             idle = jnp.where(jnp.abs(value - last.value) <= IDLE_CHANGE * jnp.abs(value), last.idle + 1, 0)
-            idle = jnp.where(gradient @ gradient * anchor.gain < DECREMENT / 100, IDLE_STEPS, idle)
+            idle = jnp.where(gradient @ gradient * origin.gain < DECREMENT / 100, IDLE_STEPS, idle)
             best = jnp.where(value <= last.least, w, last.best)
             return Progress(w, value, update, state, best, jnp.minimum(value, last.least), last.steps, idle)
 
@@ -167,9 +167,9 @@ def _descend(
         if decrement < DECREMENT or not np.isfinite(outcome.loglik):
             break
         gain = np.fmin(decrement, len(system.design.y))
-        anchor = Anchor(x, at.gradient, at.expected, np.maximum(np.abs(x), typical), gain)
+        origin = Origin(x, at.gradient, at.expected, np.maximum(np.abs(x), typical), gain)
         after = likelihood.assess(
-            _round((likelihood.space.plan, optimizer), likelihood.data, likelihood.response, box, anchor)
+            _round((likelihood.space.plan, optimizer), likelihood.data, likelihood.response, box, origin)
         )
         if not after.loglik > outcome.loglik:
             break

@@ -100,8 +100,8 @@ def _undetermined(basis: FixedBasis, whole: Problem) -> np.ndarray:
 
 def system_of(problem: Problem, one: Estimates) -> System:
     """The system in which the working θ of a response is meant. The problem is that response's own."""
-    system = problem.systems.along(one.axes)
-    return rotation.with_fixed_aligned(system, one.anchor) if one.rotated else system
+    system = problem.systems.along(one.term_bases)
+    return rotation.with_fixed_aligned(system, one.derivatives_at) if one.rotated else system
 
 
 def theta_root(problem: Problem, system: System, one: Estimates, y: np.ndarray | None = None) -> np.ndarray:
@@ -112,7 +112,7 @@ def theta_root(problem: Problem, system: System, one: Estimates, y: np.ndarray |
     if problem.method not in LIKELIHOODS:
         return minqe.MinqeEquations(likelihood).root()
     box = likelihood.space.search.box
-    x = np.clip(likelihood.coordinates(one.anchor), box.lower, box.upper)
+    x = np.clip(likelihood.coordinates(one.derivatives_at), box.lower, box.upper)
     if problem.information == "expected":
         return uncertainty.root(likelihood, likelihood.with_expected(likelihood.assess(x)), "expected")
     return uncertainty.root(likelihood, likelihood.assess(x, exact=True), problem.information)

@@ -75,7 +75,7 @@ class Problem:
         try:
             system = self._system(batched=True, reweighted=True)
         except InputError:
-            # Without its rotation, a kernel may be too large for the core.
+            # Without its rotation, a kernel may be too large for the Schur complement.
             return None
         return self.batch_space.along(system) if self.systems.gains_by_batches(system) else None
 

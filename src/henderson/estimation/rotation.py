@@ -1,8 +1,8 @@
 """Newton's method, continued in a better basis where the first one loses digits.
 
 If a term's G, or the covariance of b, is huge along one oblique direction and small across it, the small
-part drowns in the rounding of the large one. Along their eigenvectors the two stay apart. A sparse core
-divides by σ², so it gives way to the tiers if the model is small enough for them: they reach σ² = 0.
+part drowns in the rounding of the large one. Along their eigenvectors the two stay apart. The sparse solver
+divides by σ², so it gives way to the groupings if the model is small enough for them: they reach σ² = 0.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ from henderson.mme import (
     Response,
     System,
     attach,
-    axes_by_term,
+    bases_by_term,
     covariances,
 )
 from henderson.runtime.compiled import Program
@@ -49,25 +49,25 @@ def _fixed_rotation(system: System, theta: np.ndarray) -> np.ndarray | None:
 
 
 def with_fixed_aligned(system: System, theta: np.ndarray) -> System:
-    """The system with the same θ̃, and with the basis of X along the axes of the covariance of b."""
-    system, axes = system.dense_twin or system, axes_by_term(system.design, system.axes)
+    """The system with the same θ̃, and with the basis of X along the eigenvectors of the covariance of b."""
+    system, term_bases = system.with_nested_solver or system, bases_by_term(system.design, system.term_bases)
     for _ in range(ROTATIONS):
-        system = system.rotated(axes, _fixed_rotation(system, theta))
+        system = system.rotated(term_bases, _fixed_rotation(system, theta))
     return system
 
 
 def _rotated(likelihood: Likelihood, outcome: Outcome) -> tuple[Likelihood, Outcome]:
-    system, x = likelihood.system.dense_twin or likelihood.system, outcome.point.x.copy()
-    axes = axes_by_term(system.design, system.axes)
-    for i, old in axes.items():
+    system, x = likelihood.system.with_nested_solver or likelihood.system, outcome.point.x.copy()
+    term_bases = bases_by_term(system.design, system.term_bases)
+    for i, old in term_bases.items():
         if old is not None:
             own, lower = system.layout.slices[i], np.tril_indices(len(old))
             G = np.zeros_like(old)
             G[lower] = x[own]
             values, vectors = np.linalg.eigh(G)
-            axes[i] = old @ vectors[:, ::-1]
+            term_bases[i] = old @ vectors[:, ::-1]
             x[own] = np.diag(np.maximum(values[::-1], 0))[lower]
-    system = system.rotated(axes, _fixed_rotation(system, outcome.theta))
+    system = system.rotated(term_bases, _fixed_rotation(system, outcome.theta))
     rotated = Likelihood(likelihood.space.along(system), likelihood.y)
     return rotated, rotated.resume(x)
 
@@ -80,8 +80,8 @@ def _loses_digits(likelihood: Likelihood, outcome: Outcome) -> bool:
         return True
     if system.layout.sparse and not system.layout.blocked and outcome.point.near_singular:
         return True
-    has_axes = not np.isnan(system.axes).all()
-    return has_axes and bool(uncertainty.spectrum(outcome, likelihood.space.held).flat(ILL_CONDITIONED).any())
+    combined = not np.isnan(system.term_bases).all()
+    return combined and bool(uncertainty.spectrum(outcome, likelihood.space.held).flat(ILL_CONDITIONED).any())
 
 
 def maximize(likelihood: Likelihood) -> tuple[Likelihood, Outcome]:

@@ -14,7 +14,7 @@ from henderson.estimation.problem import Problem
 from henderson.estimation.routes import Route
 from henderson.estimation.sample import Sample
 from henderson.inference.estimator import Estimator, Single
-from henderson.mme import ReducedResponses, System, same_axes
+from henderson.mme import ReducedResponses, System, same_bases
 from henderson.runtime.devices import Runner, take
 from henderson.search.digits import LARGE_RATIO
 
@@ -57,10 +57,10 @@ def estimators(
 def _together(
     route: Route, estimates: Estimates, sample: Sample, runner: Runner
 ) -> tuple[np.ndarray, Estimator]:
-    """Those that the batch could have finished: their θ̃ is in its axes, and it loses no digits there."""
+    """Those that the batch could have finished: their θ̃ is in its bases, and it loses no digits there."""
     assert route.space is not None
     system = route.space.system
-    members = route.members[(same_axes(estimates.axes, system) & ~estimates.rotated)[route.members]]
+    members = route.members[(same_bases(estimates.term_bases, system) & ~estimates.rotated)[route.members]]
 
     @cache
     def reduced() -> ReducedResponses:

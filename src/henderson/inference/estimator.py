@@ -39,7 +39,7 @@ from henderson.mme import (
     MseParts,
     Response,
     System,
-    same_axes,
+    same_bases,
 )
 from henderson.runtime.devices import Alone, Each, Runner, take
 from henderson.runtime.triplets import each_times
@@ -78,7 +78,7 @@ class Estimator:
         own_bases: Mapping[int, FixedBasis] | None = None,
         single: Single | None = None,
     ) -> None:
-        self.system, self.estimates, self.anchor = system, estimates, estimates.anchor
+        self.system, self.estimates, self.derivatives_at = system, estimates, estimates.derivatives_at
         self.data = data
         self._root, self._responses, self._runner = root, responses, runner
         self._own_bases, self._single = own_bases, single
@@ -95,7 +95,7 @@ class Estimator:
 
     def estimable(self, K: np.ndarray) -> np.ndarray:
         """Whether the rows of each response determine each function of b, (..., q)."""
-        estimable = np.tile(self.system.fixed.estimable(K), (*self.anchor.shape[:-1], 1))
+        estimable = np.tile(self.system.fixed.estimable(K), (*self.derivatives_at.shape[:-1], 1))
         for j, basis in (self._own_bases or {}).items():
             estimable[j] = basis.estimable(K)
         return estimable
@@ -121,9 +121,9 @@ class Estimator:
         problem, y, own_rows = self._single
         # Padding would multiply the work at every node. It pays only where each response has its own shape.
         space = problem.space if own_rows else problem.batch_space
-        if self.estimates.rotated.any() or not same_axes(self.system.axes, space.system):
+        if self.estimates.rotated.any() or not same_bases(self.system.term_bases, space.system):
             space = space.along(self.system)
-        return Averaged(space, y, self.anchor.ravel())
+        return Averaged(space, y, self.derivatives_at.ravel())
 
     @cached_property
     def _sandwich(self) -> Sandwich:
@@ -135,13 +135,13 @@ class Estimator:
 
     def _with_axis(self, result: Result) -> Result:
         """A result for the one response, with the leading axis that the estimates have."""
-        return result if self.anchor.ndim == 1 else take(jax.tree.map(np.asarray, result), None)
+        return result if self.derivatives_at.ndim == 1 else take(jax.tree.map(np.asarray, result), None)
 
     @cached_property
     def _bias(self) -> np.ndarray | None:
         if self.system.layout.linear:
             return None
-        own = Each(self.anchor), Each(self.root)
+        own = Each(self.derivatives_at), Each(self.root)
         return np.asarray(self._map(bias_of_theta, self.system.layout, self._stand_in, *own))
 
     def bias(self, method: Method) -> np.ndarray | None:
@@ -153,12 +153,12 @@ class Estimator:
 
         def along(root: Each | np.ndarray) -> MseParts:
             return self._map(
-                answer, question, self._stand_in, Each(self.anchor), root, functions, extra=extra
+                answer, question, self._stand_in, Each(self.derivatives_at), root, functions, extra=extra
             )
 
         if not question.derivatives:
             return along(np.zeros(0))
-        fewer = WithoutScale.of(self.system, self.anchor, self.root)
+        fewer = WithoutScale.of(self.system, self.derivatives_at, self.root)
         return along(Each(self.root)) if fewer is None else fewer.restored(along(Each(fewer.others)))
 
     def _of_fixed(self, method: Method) -> MseParts:
@@ -172,7 +172,7 @@ class Estimator:
         if method.singly:
             return self
         one, single = copy.copy(self), slice(j, j + 1)
-        one.estimates, one.anchor = take(self.estimates, single), self.anchor[single]
+        one.estimates, one.derivatives_at = take(self.estimates, single), self.derivatives_at[single]
         one._fixed_parts = {
             Question.of(self.system.layout, "fixed_mse", method): take(self._of_fixed(method), single)
         }

@@ -78,9 +78,9 @@ def _estimates_and_parts(
     runs = []
     for count, targets in kriging.runs():
         found = at_estimate = _evaluate(
-            wanted, estimator.data, system.response, estimator.anchor, root, targets
+            wanted, estimator.data, system.response, estimator.derivatives_at, root, targets
         )
-        if not np.array_equal(estimate, estimator.anchor):
+        if not np.array_equal(estimate, estimator.derivatives_at):
             at_estimate = _evaluate(wanted, estimator.data, system.response, estimate, root, targets)
         noise = ROUNDING * found.M.size
         parts = MseParts(*(np.where(abs(part.mse) < noise, 0, part.mse) for part in found))

@@ -80,7 +80,7 @@ class _Prior(NamedTuple):
 
     @classmethod
     def of(cls, system: System, part: int, rows: np.ndarray, positions: np.ndarray, z: np.ndarray) -> _Prior:
-        """In the engine's axes."""
+        """In the engine's basis."""
         if part < len(system.bases) and system.bases[part].to_theta is not None:
             z = z @ system.bases[part].basis
         positions = positions[:1] if (positions == positions[0]).all() else positions
@@ -121,12 +121,12 @@ class _Independent(NamedTuple):
     def parts(self, estimator: Estimator, method: Method) -> MseParts:
         """At θ̂."""
         layout, m = estimator.system.layout, len(self.known)
-        root = np.zeros((len(estimator.anchor), 1)) if method.plain else estimator.root
+        root = np.zeros((len(estimator.derivatives_at), 1)) if method.plain else estimator.root
         total = MseParts(self.known.copy(), np.zeros((max(root.shape[1], 1), m)), np.zeros(m), np.zeros(m))
         for prior in self.priors:
             own = layout.slices[prior.part]
             parts = _covariance_parts(
-                layout.parts[prior.part], estimator.anchor[own], root[own], prior.places
+                layout.parts[prior.part], estimator.derivatives_at[own], root[own], prior.places
             )
             for sums, each in zip(total, parts, strict=True):
                 sums[..., prior.rows] += prior.form(np.asarray(each))

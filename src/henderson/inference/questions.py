@@ -22,17 +22,17 @@ from henderson.mme import (
     Scattered,
     Selection,
     System,
-    core_size,
     equations_at,
     footprint,
     pad,
     scatter,
+    schur_size,
     select,
 )
 
 # Functions are taken in runs that hold about this many numbers, for each direction of θ.
 NUMBERS_AT_ONCE = 3_000_000
-# A run has at least so many functions, which in a sparse core are long.
+# A run has at least so many functions, which in the sparse solver are long.
 FEWEST_IF_SPARSE, FEWEST_IF_DENSE = 8, 64
 # Joint functions are padded to a multiple of this, so that one program serves several numbers of them.
 JOINT_STEP = 4
@@ -69,16 +69,18 @@ def combine(parts: MseParts, K: np.ndarray, diagonal: bool) -> MseParts:
 
 def solves_for_each(system: System, count: int) -> bool:
     """Whether the joint MSE of so many functions of b is cheaper by a solve for each than from that of b."""
-    return system.has_wide_X and count * core_size(system.layout, system.data) <= 4 * NUMBERS_AT_ONCE
+    return system.has_wide_X and count * schur_size(system.layout, system.data) <= 4 * NUMBERS_AT_ONCE
 
 
 def _runs(system: System, functions: Functions) -> list[slice]:
     """Runs of functions that are few enough to be taken together."""
-    width = core_size(system.layout, system.data) + 1 + sum(tier.d for tier in system.tiers)
-    if system.tiers and system.tiers[0].level is None:
-        width *= system.tiers[0].levels
-    elif system.tiers and functions.L is not None:
-        width *= system.tiers[0].d * max(1, functions.L.nnz // (functions.size * max(1, len(system.bases))))
+    width = schur_size(system.layout, system.data) + 1 + sum(grouping.d for grouping in system.groupings)
+    if system.groupings and system.groupings[0].level is None:
+        width *= system.groupings[0].levels
+    elif system.groupings and functions.L is not None:
+        width *= system.groupings[0].d * max(
+            1, functions.L.nnz // (functions.size * max(1, len(system.bases)))
+        )
     # Each run repeats the elimination, so runs grow with the model, and the cost stays linear.
     fewest = FEWEST_IF_SPARSE if system.layout.sparse else FEWEST_IF_DENSE
     most = max(fewest, max(NUMBERS_AT_ONCE, 2 * footprint(system.data)) // width)
@@ -88,7 +90,7 @@ def _runs(system: System, functions: Functions) -> list[slice]:
 
 
 class Portion(NamedTuple):
-    """Some `functions` as a `kind` of MSE of a `layout` takes them: their `coefficients`, which are padded."""
+    """Some `functions` as a `kind` of MSE of a `layout` takes them: as padded `coefficients`."""
 
     functions: Functions
     layout: Layout

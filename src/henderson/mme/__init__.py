@@ -1,33 +1,29 @@
-"""The engine: Henderson's mixed model equations, solved by absorption.
+"""The engine: Henderson's mixed model equations, and three solvers for them behind one interface.
 
-For y = Xb + Zu + e, with Var(u) = G and Var(e) = R, the equations are
+Read `reference` first. It has the equations as the paper writes them, with H, C and the log-determinants as
+dense matrices. `equations` says what every solver gives, and `solvers` lists them by name.
 
-    H (u, b) = [Z X]'R⁻¹y,      H = | Z'R⁻¹Z + G⁻¹   Z'R⁻¹X |
-                                    | X'R⁻¹Z         X'R⁻¹X |.
-
-All that inference needs comes from H. Its inverse C is the MSE matrix of (u, b), and the restricted
-likelihood has log|V| + log|X'V⁻¹X| = log|R| + log|G| + log|H|, with V = ZGZ' + R.
-
-**Absorption.** Let u₁ be the effects of one grouping. Each row touches one of its levels, so its part of H is
-block-diagonal, with a small block for each level. Eliminating u₁ leaves equations of the same form for the
-other effects, in which V₁ = Z₁G₁Z₁' + R has taken the place of R. For their columns A, and y among them,
+**The nested solver** never forms H. Let u₁ be the effects of one grouping factor. Each row touches one of its
+levels, so its part of H is block-diagonal, with a small block for each level. *Absorbing* u₁, which is to
+eliminate it, leaves equations of the same form for the other effects, in which V₁ = Z₁G₁Z₁' + R has taken the
+place of R. For their columns A, and y among them,
 
     A'V₁⁻¹A = A'R⁻¹A − Σ_l B_l' (Z_l'R⁻¹Z_l + G₁⁻¹)⁻¹ B_l,      B_l = Z_l'R⁻¹A.
 
 A grouping that u₁ is nested in is still block-diagonal after that, so it is absorbed next, and so on up the
-chain. That is `absorption`. What is left, the crossed terms and X, is the `core`, and is solved as a whole.
-Where that would be large, as with a pedigree, only R is absorbed, and all effects form a `sparse_core`.
+chain. That is `absorption`. What is left is the Schur complement, for the crossed terms and X, which `schur`
+inverts as a dense matrix.
 
-**No G⁻¹.** A variance may be 0, so G is never inverted. As in the second form of the equations in Witkovský
-(2012), (Z'R⁻¹Z + G⁻¹)⁻¹ is written G(I + Z'R⁻¹Z G)⁻¹, and log|G| + log|Z'R⁻¹Z + G⁻¹| is log|I + Z'R⁻¹Z G|.
+**The sparse solver** is for a Schur complement that would be large, as with a pedigree. It absorbs only R,
+and `sparse_schur` eliminates the effects in a fill-reducing order.
 
-**Derivatives.** `equations` puts these steps together as a pure JAX function of the blocks of G and R. `mse`
-reads Λ'CΛ from them, `kriging` adds values at new positions, and `derivatives` differentiates all. No
-derivative is written by hand.
+**No G⁻¹.** A variance may be 0, so G is never inverted. As in the paper's second form of the equations,
+(Z'R⁻¹Z + G⁻¹)⁻¹ is written G(I + Z'R⁻¹Z G)⁻¹, and log|G| + log|Z'R⁻¹Z + G⁻¹| is log|I + Z'R⁻¹Z G|.
 
-`prepare` is the host's side: a `System` reads the n rows once, and makes the arrays of `layout`.
+`elimination` puts the steps of both together. `mse` reads Λ'CΛ from them, `kriging` adds values at new
+positions, and `derivatives` differentiates all. `prepare` makes the arrays of `layout` from a design.
 
-The rest of the package imports the engine from here alone. `equations_at` is its entry point.
+The rest of the package imports the engine from here alone.
 """
 
 from henderson.mme.elimination import EliminatedEquations
@@ -40,9 +36,9 @@ from henderson.mme.layout import (
     Numbers,
     Response,
     attach,
-    core_size,
     covariances,
     footprint,
+    schur_size,
     solution_size,
     typical_variance,
     unit_of,
@@ -59,7 +55,7 @@ from henderson.mme.prepare.selection import Selection, select
 from henderson.mme.prepare.sizes import pad
 from henderson.mme.prepare.standardize import ALIASED, FixedBasis, fixed_basis, traced_basis
 from henderson.mme.prepare.system import System
-from henderson.mme.prepare.systems import Systems, axes_by_term, axes_size, in_user_theta, same_axes
+from henderson.mme.prepare.systems import Systems, bases_by_term, bases_size, in_user_theta, same_bases
 from henderson.mme.prepare.targets import Unobserved, kriging_runs
 from henderson.mme.prepare.traced import Skeleton, fill
 from henderson.mme.solvers import (
@@ -102,11 +98,10 @@ __all__ = [
     "Targets",
     "Unobserved",
     "attach",
-    "axes_by_term",
-    "axes_size",
+    "bases_by_term",
+    "bases_size",
     "bias",
     "check_reference",
-    "core_size",
     "covariances",
     "covariances_with",
     "equations_at",
@@ -125,8 +120,9 @@ __all__ = [
     "mse_of",
     "mse_parts",
     "pad",
-    "same_axes",
+    "same_bases",
     "scatter",
+    "schur_size",
     "select",
     "solution_size",
     "traced_basis",

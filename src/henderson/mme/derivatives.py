@@ -1,8 +1,8 @@
 """The derivatives of `reference`, arranged for speed and memory: those of the nested and the sparse solver.
 
-The equations are differentiated in the blocks of G and R, along ∂blocks/∂θ, which puts them on their tangents.
-One reverse sweep then serves both information matrices. A large model takes the average information instead,
-which is ¼ the Hessian of y'Py and needs only solves.
+The equations are differentiated in the blocks of G and R, along ∂blocks/∂θ, which puts them on their
+tangents. One reverse sweep then serves both information matrices. A large model takes the average information
+instead, which is ¼ the Hessian of y'Py and needs only solves.
 """
 
 from __future__ import annotations

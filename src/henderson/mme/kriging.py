@@ -22,11 +22,11 @@ from jax import Array, lax
 
 from henderson.cov.base import Structure
 from henderson.mme.absorption import Absorption
-from henderson.mme.core import less_fit
 from henderson.mme.elimination import EliminatedEquations
 from henderson.mme.equations import MseParts
 from henderson.mme.layout import Blocks, Data, Layout, Numbers, Response, attach, covariances
 from henderson.mme.reference import DenseEquations
+from henderson.mme.schur import less_fit
 from henderson.mme.solvers import parts_of
 from henderson.runtime.linalg import (
     block_diagonal,
@@ -46,7 +46,7 @@ class Points(NamedTuple):
 
     g is the structure's covariance with the `fitted` positions (1 or q, t, dims), times `scale` (t, q). κ is
     its variance times `weight` (q,), with or without that of a `nugget`. `share` spreads g over the engine's
-    levels: it is (s, B) like the `Bins` of the structure's step, or (levels, q) in the core.
+    levels: it is (s, B) like the `Bins` of the structure's step, or (levels, q) in the Schur complement.
     """
 
     at: Numbers
@@ -72,10 +72,10 @@ class Bins(NamedTuple):
 
 
 class Targets(NamedTuple):
-    """q functions: λ in the `steps` and the `core` (c, q), and any `points` of each owner of parameters."""
+    """q functions: λ in the `steps` and the `schur` (c, q), and any `points` of each owner of parameters."""
 
     steps: tuple[Bins, ...]
-    core: Numbers
+    schur: Numbers
     points: tuple[Points | None, ...]
 
 
@@ -109,7 +109,7 @@ def covariances_with(structure: Structure, theta: Array, at: Array, fitted: Arra
 
 
 def _joint_covariances(layout: Layout, data: Data, targets: Targets, theta: Array) -> _Covariances:
-    g, kappa = {}, jnp.zeros(targets.core.shape[1])
+    g, kappa = {}, jnp.zeros(targets.schur.shape[1])
     for i, (structure, own, points) in enumerate(
         zip(layout.parts, layout.slices, targets.points, strict=True)
     ):
@@ -127,12 +127,12 @@ def _dots(left: Array, right: Array) -> Array:
 
 
 class _Carrier:
-    """Carries the targets through the equations. `core` (c + 1, q) has the weight of y in its last row."""
+    """Carries the targets through the equations. `schur` (c + 1, q) has the weight of y in its last row."""
 
     def __init__(self, layout: Layout, data: Data, targets: Targets, joint: _Covariances) -> None:
         self._layout, self._data, self._targets, self._joint = layout, data, targets, joint
         self._equations = EliminatedEquations(layout, data, joint.blocks)
-        self.core = jnp.pad(targets.core, ((0, 1), (0, 0)))
+        self.schur = jnp.pad(targets.schur, ((0, 1), (0, 0)))
         self.mse = self.size = joint.kappa
 
     def _g(self, part: int, bins: Bins, height: int) -> Array:
@@ -142,17 +142,17 @@ class _Carrier:
             return jnp.zeros((height, *bins.function.shape))
         return jnp.where(points.share == 0, 0, self._joint.g[part][:, bins.function] * points.share)
 
-    def _g_of_tier(self, tier: tuple[int, ...], bins: Bins) -> Array:
-        return jnp.concatenate([self._g(i, bins, len(self._joint.blocks.G[i])) for i in tier])
+    def _g_of_grouping(self, grouping: tuple[int, ...], bins: Bins) -> Array:
+        return jnp.concatenate([self._g(i, bins, len(self._joint.blocks.G[i])) for i in grouping])
 
-    def _G_of_tier(self, tier: tuple[int, ...]) -> Array:
-        return block_diagonal([self._joint.blocks.G[i] for i in tier])
+    def _G_of_grouping(self, grouping: tuple[int, ...]) -> Array:
+        return block_diagonal([self._joint.blocks.G[i] for i in grouping])
 
     def _by_function(self, values: Array, bins: Bins) -> Array:
         """(..., s, B) → (..., q)."""
-        return sum_by(values.reshape(*values.shape[:-2], -1), bins.function.ravel(), self.core.shape[1])
+        return sum_by(values.reshape(*values.shape[:-2], -1), bins.function.ravel(), self.schur.shape[1])
 
-    def _through_base(self, step: Absorption, tier: tuple[int, ...], bins: Bins) -> Array:
+    def _through_base(self, step: Absorption, grouping: tuple[int, ...], bins: Bins) -> Array:
         """The weights a = V⁻¹c of the base's rows, (t, s, B).
 
         The error of a'y has the variance λ'Gλ + κ − 2a'c + a'Va for any a, so the rounding of a counts only
@@ -164,12 +164,12 @@ class _Carrier:
         c = jnp.zeros((len(step.W), *bins.function.shape))
         if self._layout.residual is not None:
             c = self._g(len(self._layout.terms), bins, len(c))
-        if tier:
-            G = take(self._G_of_tier(tier), bins.level)
+        if grouping:
+            G = take(self._G_of_grouping(grouping), bins.level)
             with_effects = times(G, bins.value)
             prior = self._by_function(_dots(bins.value, with_effects), bins)
             self.mse, self.size = self.mse + prior, self.size + prior
-            c = c + times(take(base.Z, pattern), with_effects + self._g_of_tier(tier, bins))
+            c = c + times(take(base.Z, pattern), with_effects + self._g_of_grouping(grouping, bins))
         a = times(take(step.W, bins.level), c)
         best = stationary(a)
         self.mse -= self._by_function(_dots(best, 2 * c - times(take(step.V, pattern), best)), bins)
@@ -191,31 +191,35 @@ class _Carrier:
         rest = g - times(take(G, level), a)
         return a, rest, _dots(a, g + rest)
 
-    def _through_tier(self, step: Absorption, tier: tuple[int, ...], bins: Bins, lambdas: Array) -> Array:
-        """The weights of a tier's rows of H, (d, s, B). What the rows hold of ξ₀ takes Z'V⁻¹Zg from λ."""
+    def _through_grouping(
+        self, step: Absorption, grouping: tuple[int, ...], bins: Bins, lambdas: Array
+    ) -> Array:
+        """The weights of a grouping's rows of H, (d, s, B). What the rows hold of ξ₀ takes Z'V⁻¹Zg from λ."""
         g, variance = jnp.zeros_like(lambdas), jnp.zeros(bins.function.shape)
-        if any(i in self._joint.g for i in tier):
-            a, g, explained = self._regress(self._G_of_tier(tier), bins.level, self._g_of_tier(tier, bins))
+        if any(i in self._joint.g for i in grouping):
+            a, g, explained = self._regress(
+                self._G_of_grouping(grouping), bins.level, self._g_of_grouping(grouping, bins)
+            )
             taken = times(take(step.ZVZ, bins.level), g)
             variance = _dots(g, 2 * (lambdas + a) - taken) - explained
             lambdas = lambdas + a - taken
-        weights = times(take(step.spread, bins.level), lambdas)
+        weights = times(take(step.conditional_variance, bins.level), lambdas)
         self.mse += self._by_function(variance + _dots(lambdas, weights), bins)
         return weights + g
 
     def through_steps(self) -> None:
-        """Absorb the base and the tiers."""
+        """Absorb the base and the groupings."""
         steps, all_bins = self._equations.absorbed.steps, self._targets.steps
-        tiers = ((),) * (len(steps) - len(self._layout.tiers)) + self._layout.tiers
+        groupings = ((),) * (len(steps) - len(self._layout.groupings)) + self._layout.groupings
         carried = None
-        for i, (step, tier, bins) in enumerate(zip(steps, tiers, all_bins, strict=True)):
+        for i, (step, grouping, bins) in enumerate(zip(steps, groupings, all_bins, strict=True)):
             d = len(bins.value)
             if step.V is not None:
-                weights = self._through_base(step, tier, bins)
+                weights = self._through_base(step, grouping, bins)
             else:
                 lambdas = bins.value if carried is None else bins.value + carried[:d]
-                weights = self._through_tier(step, tier, bins, lambdas)
-            self.core -= step.handed_on(weights, bins.level, bins.function, self.core.shape)
+                weights = self._through_grouping(step, grouping, bins, lambdas)
+            self.schur -= step.handed_on(weights, bins.level, bins.function, self.schur.shape)
             if step.parent is not None:
                 handed = times(transpose(take(step.above, bins.level)), weights)
                 handed = -handed if carried is None else carried[d:] - handed
@@ -225,7 +229,7 @@ class _Carrier:
 
     def _regress_crossed(self, i: int, levels: int) -> tuple[Array, Array]:
         """a and g of `_regress` over the effects of a crossed term, each (levels · d, q)."""
-        G, points, q = self._joint.blocks.G[i], self._targets.points[i], self.core.shape[1]
+        G, points, q = self._joint.blocks.G[i], self._targets.points[i], self.schur.shape[1]
         if points is None:
             return jnp.zeros((levels * len(G), q)), jnp.zeros((levels * len(G), q))
         own = points.group[:, None] == jnp.arange(levels)
@@ -233,35 +237,35 @@ class _Carrier:
         self.mse -= jnp.sum(explained * points.share.T, axis=1)
         return jnp.moveaxis(a, 2, 0).reshape(-1, q), (points.share[:, None] * rest.sum(axis=2)).reshape(-1, q)
 
-    def through_core(self, shift: Array) -> Kriged:
-        """The core is one more tier, with a single level. `shift` (p,) is what centring y took from b."""
-        core, crossed = self._equations.core, self._layout.crossed
+    def through_schur(self, shift: Array) -> Kriged:
+        """The last step: a grouping with a single level. `shift` (p,) is what centring y took from b."""
+        schur, crossed = self._equations.schur, self._layout.crossed
         if any(i in self._joint.g for i, _ in crossed):
-            others = jnp.zeros((self._layout.p + 1, self.core.shape[1]))
+            others = jnp.zeros((self._layout.p + 1, self.schur.shape[1]))
             by_term = [self._regress_crossed(i, levels) for i, levels in crossed]
             a, g = (jnp.concatenate([*parts, others]) for parts in zip(*by_term, strict=True))
             taken = self._equations.absorbed.apply(g)
-            self.mse += _dots(g, 2 * (self.core + a) - taken)
-            self.core += a - taken
-        centred = -matmul(self.core.T, less_fit(core.effects()))[:, 0]
-        value = centred + shift @ self._targets.core[core.size - self._layout.p :]
-        return Kriged(value, self.mse + core.variances(self.core[:-1]), self.size)
+            self.mse += _dots(g, 2 * (self.schur + a) - taken)
+            self.schur += a - taken
+        centred = -matmul(self.schur.T, less_fit(schur.effects()))[:, 0]
+        value = centred + shift @ self._targets.schur[schur.size - self._layout.p :]
+        return Kriged(value, self.mse + schur.variances(self.schur[:-1]), self.size)
 
 
 def _by_reference(layout: Layout, data: Data, shift: Array, targets: Targets, joint: _Covariances) -> Kriged:
     """Each owner's g is spread over all effects, or over all rows."""
-    equations, q = DenseEquations(layout, data, joint.blocks), targets.core.shape[1]
+    equations, q = DenseEquations(layout, data, joint.blocks), targets.schur.shape[1]
 
-    def spread(i: int, size: int) -> Array:
+    def covariances_of(i: int, size: int) -> Array:
         points = targets.points[i] if i < len(targets.points) else None
         return (
             jnp.zeros((size, q)) if points is None else (points.share[:, None] * joint.g[i]).reshape(size, q)
         )
 
-    with_u = [spread(i, levels * len(joint.blocks.G[i])) for i, levels in layout.crossed]
-    with_e = spread(len(layout.terms), len(equations.y))
-    value, mse = equations.krige(targets.core, jnp.concatenate([with_e[:0], *with_u]), with_e, joint.kappa)
-    return Kriged(value + shift @ targets.core[equations.r :], mse, joint.kappa)
+    with_u = [covariances_of(i, levels * len(joint.blocks.G[i])) for i, levels in layout.crossed]
+    with_e = covariances_of(len(layout.terms), len(equations.y))
+    value, mse = equations.krige(targets.schur, jnp.concatenate([with_e[:0], *with_u]), with_e, joint.kappa)
+    return Kriged(value + shift @ targets.schur[equations.r :], mse, joint.kappa)
 
 
 def _kriged(layout: Layout, data: Data, response: Response, targets: Targets, joint: _Covariances) -> Kriged:
@@ -269,7 +273,7 @@ def _kriged(layout: Layout, data: Data, response: Response, targets: Targets, jo
         return _by_reference(layout, attach(data, response), response.shift, targets, joint)
     carrier = _Carrier(layout, attach(data, response), targets, joint)
     carrier.through_steps()
-    return carrier.through_core(response.shift)
+    return carrier.through_schur(response.shift)
 
 
 def krige(layout: Layout, data: Data, response: Response, theta: Array, targets: Targets) -> Kriged:

@@ -2,15 +2,15 @@
 
 The effects are eliminated in this order:
 
-1. the *base*: L independent groups of t rows each. With R = σ²I these are the levels of the first tier,
+1. the *base*: L independent groups of t rows each. With R = σ²I these are the levels of the first grouping,
    each reduced to as many rows as it has effects; with a blocked R they are its blocks, which hold
-   the first tier too if its levels are the same. With R = σ²I and weights that differ between the
+   the first grouping too if its levels are the same. With R = σ²I and weights that differ between the
    responses there is no base;
-2. the other *tiers*: terms whose levels nest, one in the next;
-3. the *core*: the crossed terms and X, as one system of c columns. If it is `sparse`, there are no tiers,
-   and the base has the rows as they are, or the blocks of R.
+2. the other *groupings*: terms whose levels nest, one in the next;
+3. the *Schur complement*: the crossed terms and X, as one system of c columns. If it is `sparse`, there are
+   no groupings, and the base has the rows as they are, or the blocks of R.
 
-Each absorption sees the columns [a of the tiers above it | crossed terms | X | y].
+Each absorption sees the columns [a of the groupings above it | crossed terms | X | y].
 
 The reference solver eliminates nothing. Its base is one group of all n rows, and all its terms are crossed.
 """
@@ -26,7 +26,7 @@ from jax import Array
 
 from henderson.cov.base import Structure
 from henderson.design.arrays import parameter_slices
-from henderson.mme.pattern import Pattern
+from henderson.mme.sparsity import Sparsity
 from henderson.runtime.linalg import sum_by
 from henderson.runtime.triplets import Numbers
 
@@ -35,22 +35,22 @@ from henderson.runtime.triplets import Numbers
 class Layout:
     """The structure of a model, without its data. Models that share it and their shapes share programs.
 
-    `tiers` lists the terms of each tier, and `crossed` the (term, levels) of the core. `p` is the rank
-    of X. In a `large` model the core's derivatives are taken without forming its matrix. With
-    `by_vectors`, so are those of y'Py: that is less to run, but more to compile. A `rough` one goes
-    without the refinement of its tiers, which only a large ratio of variances needs.
+    `groupings` lists the terms of each grouping, and `crossed` the (term, levels) of the Schur complement.
+    `p` is the rank of X. In a `large` model the Schur complement's derivatives are taken without forming its
+    matrix. With `by_vectors`, so are those of y'Py: that is less to run, but more to compile. A `unrefined`
+    one goes without the refinement of its groupings, which only a large ratio of variances needs.
     """
 
     terms: tuple[Structure, ...]
     residual: Structure | None
     blocked: bool
-    tiers: tuple[tuple[int, ...], ...]
+    groupings: tuple[tuple[int, ...], ...]
     crossed: tuple[tuple[int, int], ...]
     p: int
     large: bool
     by_vectors: bool = False
     solver: str = "nested"
-    rough: bool = False
+    unrefined: bool = False
 
     @property
     def sparse(self) -> bool:
@@ -90,7 +90,7 @@ class Entries(NamedTuple):
     """The E non-zero columns, `value` (t, E), that the crossed terms have in the base.
 
     `left` and `right` list the pairs of entries that share a level, and `cell` their place in the upper
-    triangle of the flattened core. A sparse core needs none of these.
+    triangle of the flattened Schur complement. The sparse solver needs none of these.
     """
 
     level: Numbers
@@ -105,7 +105,7 @@ class Base(NamedTuple):
     """The base. Its L groups have one of P `pattern`s, `count` (P,) of each; without patterns P = L.
 
     `columns` (t, m, L) lacks the crossed terms if they are in `entries`. `present` (t, P) tells rows from
-    padding. `Z` (t, d, P) belongs to the first tier; a blocked R has `positions` (1 or P, t, dims) and
+    padding. `Z` (t, d, P) belongs to the first grouping; a blocked R has `positions` (1 or P, t, dims) and
     any `KnownBlocks`. `moments` (t, t, m, m, P) are the columns' cross-products by pattern.
     """
 
@@ -123,26 +123,26 @@ class Base(NamedTuple):
 class Data(NamedTuple):
     """A model's cross-products. R is scaled by `unit`, so that the weights have a mean of 1.
 
-    `within` (c, c) is the core's cross-products of what the base leaves of each column; that has `df`
-    dimensions. `border` (a, a + c, levels of the next tier) is the same for the rows of H that belong to the
-    tiers. `parents` maps each step's levels to the next one's,
-    and `sizes` has an empty array (0, levels) for each tier, to carry its shape. `constants` are the
-    terms of −2 log-likelihood that are free of θ, for ML and for REML. `aliased` (p,) is 1 for the columns
-    of X that the rows of one response leave out. A sparse core has a `pattern`, and its `within` is an empty
-    stand-in for the border alone.
+    `cross_products` (c, c) is the Schur complement's cross-products of what the base leaves of each column;
+    that has `df` dimensions. `group_products` (a, a + c, levels of the next grouping) is the same for the
+    rows of H that belong to the groupings. `parents` maps each step's levels to the next one's, and `sizes`
+    has an empty array (0, levels) for each grouping, to carry its shape. `constants` are the terms of −2
+    log-likelihood that are free of θ, for ML and for REML. `aliased` (p,) is 1 for the columns of X that the
+    rows of one response leave out. The sparse solver has a `sparsity`, and its `cross_products` only carries
+    the number of the dense columns of X.
     """
 
     terms: tuple[TermData, ...]
     base: Base | None
-    within: Numbers
-    border: Numbers | None
+    cross_products: Numbers
+    group_products: Numbers | None
     parents: tuple[Numbers, ...]
     sizes: tuple[Numbers, ...]
     df: Numbers
     unit: Numbers
     constants: Numbers
     aliased: Numbers | None = None
-    pattern: Pattern | None = None
+    sparsity: Sparsity | None = None
 
 
 class OwnData(NamedTuple):
@@ -151,8 +151,8 @@ class OwnData(NamedTuple):
     The first six are those of `Data`, and the others those of its `Base`. `value` is that of its `Entries`.
     """
 
-    within: Numbers | None = None
-    border: Numbers | None = None
+    cross_products: Numbers | None = None
+    group_products: Numbers | None = None
     constants: Numbers | None = None
     df: Numbers | None = None
     unit: Numbers | None = None
@@ -174,15 +174,15 @@ class OwnData(NamedTuple):
 
 
 class Response(NamedTuple):
-    """The column that y adds to `Base.columns` (t, L), `Data.border` (a, levels) and `Data.within` (c + 1,).
+    """The column that y adds to the `base` (t, L), the `group_products` and the `cross_products`.
 
     y is centred on its least-squares fit, with coefficients `shift` (p,). `variance` is its residual mean
     square, and exactly 0 where X fits y to rounding. `own` and `moments` replace shared arrays.
     """
 
     base: Numbers | None
-    border: Numbers | None
-    within: Numbers
+    group_products: Numbers | None
+    cross_products: Numbers
     shift: Numbers
     variance: Numbers
     own: OwnData | None = None
@@ -237,7 +237,7 @@ def attach(data: Data, response: Response) -> Data:
         return jnp.concatenate([columns, y[:, None]], axis=1)
 
     data = data if response.own is None else response.own.put_into(data)
-    base, border = data.base, data.border
+    base, group_products = data.base, data.group_products
     if base is not None:
         B = widen(base.columns, response.base)
         base = base._replace(columns=B)
@@ -250,9 +250,13 @@ def attach(data: Data, response: Response) -> Data:
                 products.sum(-1, keepdims=True) if patterns == 1 else sum_by(products, base.pattern, patterns)
             )
             base = base._replace(moments=pooled)
-    within = jnp.concatenate([widen(data.within, response.within[:-1]), response.within[None]])
+    cross_products = jnp.concatenate(
+        [widen(data.cross_products, response.cross_products[:-1]), response.cross_products[None]]
+    )
     return data._replace(
-        base=base, within=within, border=None if border is None else widen(border, response.border)
+        base=base,
+        cross_products=cross_products,
+        group_products=None if group_products is None else widen(group_products, response.group_products),
     )
 
 
@@ -274,25 +278,27 @@ def typical_variance(data: Data, response: Response) -> Numbers:
 
 def footprint(data: Data) -> int:
     """About how many numbers one evaluation holds; it decides how many directions are taken at once."""
-    size = data.within.size + (0 if data.border is None else data.border.size)
+    size = data.cross_products.size + (0 if data.group_products is None else data.group_products.size)
     if data.base is not None:
         t, m, levels = data.base.columns.shape
         size += t * (t + m) * levels
-        if data.base.entries is not None and data.pattern is None:
+        if data.base.entries is not None and data.sparsity is None:
             size += t * data.base.entries.cell.size
-    if (pattern := data.pattern) is not None:
-        pairs = pattern.inner.left.size + pattern.outer.left.size
-        size += len(pattern.nodes.columns) ** 2 * pairs + pattern.rest.Q.size + pattern.Q.shape[0] * m
+    if (sparsity := data.sparsity) is not None:
+        pairs = sparsity.inner.left.size + sparsity.outer.left.size
+        size += len(sparsity.nodes.columns) ** 2 * pairs + sparsity.rest.Q.size + sparsity.Q.shape[0] * m
     return max(size, 1)
 
 
-def core_size(layout: Layout, data: Data) -> int:
-    """c, the number of the core's columns."""
+def schur_size(layout: Layout, data: Data) -> int:
+    """c, the number of the Schur complement's columns."""
     return layout.p + sum(levels * data.terms[i].positions.shape[1] for i, levels in layout.crossed)
 
 
 def solution_size(layout: Layout, data: Data) -> int:
     """The number of all effects, with their padding."""
-    tiers = zip(layout.tiers, data.sizes, strict=True)
-    absorbed = sum(data.terms[i].positions.shape[1] * size.shape[1] for tier, size in tiers for i in tier)
-    return absorbed + core_size(layout, data)
+    groupings = zip(layout.groupings, data.sizes, strict=True)
+    absorbed = sum(
+        data.terms[i].positions.shape[1] * size.shape[1] for grouping, size in groupings for i in grouping
+    )
+    return absorbed + schur_size(layout, data)

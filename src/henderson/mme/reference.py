@@ -80,7 +80,7 @@ class DenseEquations:
 
     def each_mse(self, functions: Scattered) -> Array:
         """The diagonal of M."""
-        return jnp.sum(functions.core * (self.C @ functions.core), axis=0)
+        return jnp.sum(functions.schur * (self.C @ functions.schur), axis=0)
 
     def krige(self, Lambda: Array, with_u: Array, with_e: Array, variance: Array) -> tuple[Array, Array]:
         """The BLUPs of q targets λ'(u, b) + ξ, and their MSEs.

@@ -1,16 +1,17 @@
-"""Eliminate the nodes of a sparse core, round by round.
+"""Eliminate the nodes of the sparse solver, round by round.
 
-The core of H is Q ⊗ G⁻¹ + A, where Q is the precision between the levels and A holds the cross-products.
-Q does not depend on θ, so the host has eliminated it: at its turn node k has the pivot q, and the ratio
-l_j = Q_kj / q for each link. The prior then says that u_k = w − Σ_j l_j u_j, where w has the variance G/q and
-is independent of all later effects. So w is absorbed as a level of a tier is, without G⁻¹:
+The Schur complement of H is Q ⊗ G⁻¹ + A, where Q is the precision between the levels and A holds the
+cross-products. Q does not depend on θ, so the host has eliminated it: at its turn node k has the pivot q, and
+the ratio l_j = Q_kj / q for each link. The prior then says that u_k = w − Σ_j l_j u_j, where w has the
+variance G/q and is independent of all later effects. So w is absorbed as a level of a grouping is, without
+G⁻¹:
 
     a_j = A_kj − l_j A_kk                the cross-products of w with node j,
     W = (G/q) (I + A_kk G/q)⁻¹           the variance of w, given y and the later effects,
     F_j = l_j I + W a_j                  the regression of −u_k on u_j,
     A_ij ← A_ij − F_i' a_j − A_ki' l_j   for each pair of links.
 
-A fixed effect has W = A_kk⁻¹. The border is carried through the rounds like a right-hand side.
+A fixed effect has W = A_kk⁻¹. The dense columns are carried through the rounds like a right-hand side.
 """
 
 from __future__ import annotations
@@ -24,28 +25,30 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from henderson.mme.absorption import Absorption
-from henderson.mme.pattern import Assembly, LinkPairs, Pattern
+from henderson.mme.sparsity import Assembly, LinkPairs, Sparsity
 from henderson.runtime.contract import contract
 from henderson.runtime.linalg import identity, invert, take, times, transpose
 
 
 class CrossProducts(NamedTuple):
-    """A: its `cells` (D, D, N + E), its `rest` (r², still to be added to its transpose), and its `border`.
+    """A: its `cells` (D, D, N + E), its `rest` (r², to be added to its transpose) and `dense_columns`.
 
-    That is (c + 1, m), and has the border's own block too.
+    That is (c + 1, m), and has their own block too.
     """
 
     cells: Array
     rest: Array
-    border: Array
+    dense_columns: Array
 
     @classmethod
-    def of(cls, pattern: Pattern, assembly: Assembly, rows: Absorption) -> CrossProducts:
-        """Σ_l B_l' W_l B_l for `rows` whose dense columns are the border."""
-        D, (t, _, levels) = len(pattern.nodes.columns), rows.core.shape
+    def of(cls, sparsity: Sparsity, assembly: Assembly, rows: Absorption) -> CrossProducts:
+        """Σ_l B_l' W_l B_l for `rows` whose last columns are the dense ones of X."""
+        D, (t, _, levels) = len(sparsity.nodes.columns), rows.schur.shape
         W = jnp.broadcast_to(rows.W, (t, t, levels)).reshape(-1, 1)
-        border = rows.transposed_times(times(rows.W, rows.core), pattern.Q.shape[0])
-        return cls((assembly.cells @ W).reshape(D, D, -1), (assembly.rest @ W)[:, 0], with_spare(border))
+        dense_columns = rows.transposed_times(times(rows.W, rows.schur), sparsity.Q.shape[0])
+        return cls(
+            (assembly.cells @ W).reshape(D, D, -1), (assembly.rest @ W)[:, 0], with_spare(dense_columns)
+        )
 
 
 def with_spare(vectors: Array) -> Array:
@@ -87,9 +90,9 @@ def _update(F: Array, A: Array, a: Array, ratio: Array) -> Array:
     return -times(transpose(F), a) - transpose(A) * ratio
 
 
-def _final_cells(pattern: Pattern, priors: Priors, cells: Array) -> Array:
+def _final_cells(sparsity: Sparsity, priors: Priors, cells: Array) -> Array:
     """Each cell as it is at its node's turn. No later round changes it, so one array holds them all."""
-    nodes, links = pattern.nodes, pattern.links
+    nodes, links = sparsity.nodes, sparsity.links
 
     def step(cells: Array, pairs: LinkPairs) -> tuple[Array, None]:
         node = take(links.node, pairs.left)
@@ -101,12 +104,12 @@ def _final_cells(pattern: Pattern, priors: Priors, cells: Array) -> Array:
         change = _update(F, left, right - right_ratio * own, right_ratio)
         return cells.at[..., pairs.cell].add(change, mode="promise_in_bounds"), None
 
-    return lax.scan(step, cells, pattern.inner)[0]
+    return lax.scan(step, cells, sparsity.inner)[0]
 
 
-def _final_rest(pattern: Pattern, rest: Array, F: Array, A: Array, a: Array) -> Array:
+def _final_rest(sparsity: Sparsity, rest: Array, F: Array, A: Array, a: Array) -> Array:
     """The flattened rest after all rounds. Its pairs go in steps that fit the processor's cache."""
-    links, r = pattern.links, len(pattern.rest.columns)
+    links, r = sparsity.links, len(sparsity.rest.columns)
 
     # The pairs far outnumber the links, so a gradient looks their factors up again, and does not keep them.
     # The rest stays outside the checkpoint, or a second derivative would keep a copy of it for each step.
@@ -120,47 +123,47 @@ def _final_rest(pattern: Pattern, rest: Array, F: Array, A: Array, a: Array) -> 
         places = take(links.rest, left)[:, None] * r + take(links.rest, right)
         return rest.at[places].add(change(left, right), mode="promise_in_bounds"), None
 
-    return lax.scan(step, rest, pattern.outer)[0]
+    return lax.scan(step, rest, sparsity.outer)[0]
 
 
 class Rounds:
     """The factors of the eliminated nodes, their `logdet`, and the cross-products `T` of the rest."""
 
-    def __init__(self, pattern: Pattern, priors: Priors, products: CrossProducts) -> None:
-        self._pattern, self._priors = pattern, priors
-        nodes, links = pattern.nodes, pattern.links
-        own, A = jnp.split(_final_cells(pattern, priors, products.cells), [len(nodes.kind)], axis=2)
+    def __init__(self, sparsity: Sparsity, priors: Priors, products: CrossProducts) -> None:
+        self._sparsity, self._priors = sparsity, priors
+        nodes, links = sparsity.nodes, sparsity.links
+        own, A = jnp.split(_final_cells(sparsity, priors, products.cells), [len(nodes.kind)], axis=2)
         self._inverse, self._W, logdets = priors.pivots(nodes.kind, nodes.pivot, own)
         self._a, self._F = _regression(links.ratio, take(own, links.node), take(self._W, links.node), A)
         self.logdet = jnp.sum(logdets)
 
-        r, m = len(pattern.rest.columns), products.border.shape[1]
-        half = _final_rest(pattern, products.rest, self._F, A, self._a).reshape(r, r)
-        border = self._sweep(self._F, products.border)
-        self._border = rows_of(border, nodes.columns)
-        side = rows_of(border, pattern.rest.columns)
-        corner = side[r - m :] - self._onto_border(self._border)
+        r, m = len(sparsity.rest.columns), products.dense_columns.shape[1]
+        half = _final_rest(sparsity, products.rest, self._F, A, self._a).reshape(r, r)
+        dense_columns = self._sweep(self._F, products.dense_columns)
+        self._dense_columns = rows_of(dense_columns, nodes.columns)
+        side = rows_of(dense_columns, sparsity.rest.columns)
+        corner = side[r - m :] - self._onto_dense(self._dense_columns)
         half = half.at[:, r - m :].set(jnp.concatenate([side[: r - m], corner / 2]))
         self.T = half + half.T
 
     def constant(self) -> Rounds:
         """The same factors, through which no derivative passes."""
         constant = copy.copy(self)
-        vars(constant).update(lax.stop_gradient(vars(self)), _pattern=self._pattern)
+        vars(constant).update(lax.stop_gradient(vars(self)), _sparsity=self._sparsity)
         return constant
 
-    def _onto_border(self, vectors: Array) -> Array:
-        """Σ_k a_k' W_k r_k for the border's a: (D, N, q) → (m, q)."""
-        return contract("ilm,ilq->mq", self._border, apply(self._W, vectors))
+    def _onto_dense(self, vectors: Array) -> Array:
+        """Σ_k a_k' W_k r_k for the a of the dense columns: (D, N, q) → (m, q)."""
+        return contract("ilm,ilq->mq", self._dense_columns, apply(self._W, vectors))
 
     def _sweep(self, blocks: Array, vectors: Array, back: bool = False) -> Array:
         """r_j ← r_j − block' r_k along each link in turn; or `back`, r_k ← r_k − block r_j."""
-        pattern = self._pattern
-        ends = take(pattern.nodes.columns, pattern.links.node), pattern.links.columns
+        sparsity = self._sparsity
+        ends = take(sparsity.nodes.columns, sparsity.links.node), sparsity.links.columns
         along = (blocks, *ends[::-1]) if back else (transpose(blocks), *ends)
 
         def by_step(array: Array) -> Array:
-            return jnp.moveaxis(array.reshape(*array.shape[:-1], len(pattern.steps), -1), -2, 0)
+            return jnp.moveaxis(array.reshape(*array.shape[:-1], len(sparsity.steps), -1), -2, 0)
 
         def step(vectors: Array, links: tuple[Array, ...]) -> tuple[Array, None]:
             block, source, target = links
@@ -172,17 +175,19 @@ class Rounds:
     def reduce(self, r: Array) -> tuple[Array, Array]:
         """Right-hand sides (c, q) → those of the nodes at their turns, (D, N, q), and of the rest, (r, q)."""
         swept = self._sweep(self._F, with_spare(r))
-        own, rest = rows_of(swept, self._pattern.nodes.columns), rows_of(swept, self._pattern.rest.columns)
-        return own, rest.at[len(rest) - self._border.shape[2] :].add(-self._onto_border(own))
+        own, rest = rows_of(swept, self._sparsity.nodes.columns), rows_of(swept, self._sparsity.rest.columns)
+        return own, rest.at[len(rest) - self._dense_columns.shape[2] :].add(-self._onto_dense(own))
 
     def substitute(self, own: Array, rest: Array) -> Array:
         """v = G⁻¹u for all c columns, from the nodes' `own` right-hand sides and the v of the `rest`.
 
         A term that stays whole in the rest has no G of a single node. It gives u, and counts as fixed.
         """
-        pattern, links = self._pattern, self._pattern.links
-        of_border = contract("ilm,mq->ilq", self._border, rest[len(rest) - self._border.shape[2] :])
-        v = jnp.zeros((pattern.Q.shape[0] + 1, rest.shape[1])).at[pattern.rest.columns].add(rest)
-        v = v.at[pattern.nodes.columns].add(apply(self._inverse, own - of_border))
+        sparsity, links = self._sparsity, self._sparsity.links
+        of_dense = contract(
+            "ilm,mq->ilq", self._dense_columns, rest[len(rest) - self._dense_columns.shape[2] :]
+        )
+        v = jnp.zeros((sparsity.Q.shape[0] + 1, rest.shape[1])).at[sparsity.rest.columns].add(rest)
+        v = v.at[sparsity.nodes.columns].add(apply(self._inverse, own - of_dense))
         through_u = times(times(take(self._inverse, links.node), self._a), take(self._priors.G, links.kind))
         return self._sweep(links.ratio * identity(len(own)) + through_u, v, back=True)[:-1]

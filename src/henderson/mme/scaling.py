@@ -1,4 +1,4 @@
-"""S = diag(G, I), by which a core's equations are multiplied, and the inverse of their matrix Q + T S."""
+"""S = diag(G, I), by which the Schur complement is multiplied, and the inverse of Q + T S."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from henderson.runtime.linalg import differentiable, eigh, factor, invert, trans
 LEAST_VARIANCE = 1e-200
 # An eigenvalue of G counts as 0 down to minus this share of the largest.
 ROUNDING = 1e-14
-# A smaller core gains less by its symmetric form than that takes to compile.
+# A smaller Schur complement gains less by its symmetric form than that takes to compile.
 SYMMETRIC_FROM = 512
 
 
@@ -33,7 +33,7 @@ class Scaling(NamedTuple):
 
     @classmethod
     def of(cls, layout: Layout, data: Data, blocks: Blocks) -> Scaling:
-        """That of the whole core. An aliased column is an effect whose variance is 0."""
+        """That of the whole Schur complement. An aliased column is an effect whose variance is 0."""
         return cls(
             tuple(blocks.G[term] for term, _ in layout.crossed),
             tuple(data.terms[term].kernel for term, _ in layout.crossed),
@@ -90,12 +90,12 @@ class Scaling(NamedTuple):
 
 
 def is_symmetrized(size: int, S: Scaling) -> bool:
-    """Whether a core of this size is inverted in a symmetric form, which needs a cheap root of S."""
+    """Whether equations of this size are inverted in a symmetric form, which needs a cheap root of S."""
     plain = all(kernel is None and G.shape[2] == 1 for G, kernel in zip(S.G, S.kernels, strict=True))
     return plain and size >= SYMMETRIC_FROM
 
 
-def invert_core(Q: Array, T: Array, S: Scaling) -> tuple[Array, Array]:
+def invert_schur(Q: Array, T: Array, S: Scaling) -> tuple[Array, Array]:
     """(Q + T S)⁻¹ and its log-determinant. A symmetric form takes half the work, where S has a root."""
     K = (Q + S.after(T))[:, :, None]
     if not is_symmetrized(len(K), S):

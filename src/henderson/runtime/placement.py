@@ -50,7 +50,7 @@ def for_small_work() -> Device:
 
 
 def for_one_fit(device: Devices, large: bool, needed_bytes: float) -> Device:
-    """The `device` that the user chose. By default only a `large` fit goes to an accelerator that holds it."""
+    """The user's `device`. By default a fit goes to an accelerator only if it is `large` and fits."""
     if device is None:
         usual = choose(None)[0]
         return usual if large and needed_bytes <= memory_bytes(usual) else for_small_work()

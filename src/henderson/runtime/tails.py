@@ -1,4 +1,4 @@
-"""The tails of the F and t laws: SciPy's for NumPy's arrays, and for JAX's ones that are differentiable in ν."""
+"""The tails of the F and t laws: SciPy's, and for JAX's arrays ones that are differentiable in ν."""
 
 from __future__ import annotations
 
@@ -52,8 +52,8 @@ def _f_survival_in_jax(F: Array, q: int, df: Array) -> Array:
     front = jnp.exp(b * jnp.log(y) - a * jnp.log1p(odds) + _log_gamma_ratio(a, b) - gammaln(b))
     # The fraction converges fast in the tail, so on the other side it gives the complement.
     in_tail = y > (b + 1) / (a + b + 2)
-    arguments = (jnp.where(in_tail, one, other) for one, other in ((a, b), (b, a), (x, y), (y, x)))
-    share = front / _beta_fraction(*arguments, TERMS + int(5 * np.sqrt(q)))
+    first, second, x, y = (jnp.where(in_tail, *both) for both in ((a, b), (b, a), (x, y), (y, x)))
+    share = front / _beta_fraction(first, second, x, y, TERMS + int(5 * np.sqrt(q)))
     return jnp.where(ends, F == 0, jnp.where(in_tail, share, 1 - share))
 
 

@@ -7,8 +7,8 @@ import numpy as np
 from henderson.mme import Data, Layout, Numbers, Response, unit_of
 from henderson.runtime.either import namespace
 
-# Ratios of the variance of y to the residual's. Beyond the first, about half of the digits are at stake. Beyond
-# the second, fewer than four may be left. Beyond the third, the residual is the rounding of y.
+# Ratios of the variance of y to the residual's. Beyond the first, about half of the digits are at stake.
+# Beyond the second, fewer than four may be left. Beyond the third, the residual is the rounding of y.
 LARGE_RATIO, LOSSY_RATIO, EXACT_RATIO = 1e6, 1e10, 1e15
 
 
@@ -24,5 +24,5 @@ def variance_ratio(layout: Layout, data: Data, response: Response, theta: Number
 
 def takes_differences(layout: Layout, data: Data, aligned: bool = False) -> bool:
     """Whether a large ratio costs digits. With one grouping it does not, if the basis of X is `aligned`."""
-    grouped = len(layout.tiers) > (0 if data.base is None else 1)
+    grouped = len(layout.groupings) > (0 if data.base is None else 1)
     return bool(layout.crossed) or grouped or (layout.p > 1 and not aligned)

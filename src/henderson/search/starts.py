@@ -251,7 +251,7 @@ def with_given(layout: Layout, box: Box, given: Given, starts: Array) -> tuple[A
 
 
 def holding(layout: Layout, box: Box, given: Given, table: Array) -> Box:
-    """The box with what is held at its value. That is a coordinate of its own, and the same in every start."""
+    """The box with what is held at its value. That is a coordinate of its own, alike in every start."""
     last = given._replace(values=given.values[-1:], touched=given.touched[-1:])
     x = _with_values(layout, box, last, table[-1:])[0]
     held = ~jnp.isnan(given.values[-1])

@@ -67,7 +67,7 @@ def _definitions(
 
 
 class ByAutodiff:
-    """By the model's solver. Everything is computed when it is first asked for, so that one formula compiles little."""
+    """By the model's solver. Each is computed when first asked for, so that one formula compiles little."""
 
     def __init__(self, model: Model, theta: np.ndarray) -> None:
         self.model, self.theta = model, theta

@@ -94,4 +94,4 @@ class EngineTables:
         if uncertainty.spectrum(outcome, self._problem.held).flat().any():
             raise UndefinedError("The likelihood is flat in a direction that the tables leave out of Σ.")
         estimates = take(finish.record_one(likelihood, outcome), 0)
-        return Fitted(self._problem, estimates._replace(working=working, anchor=working, root=None))
+        return Fitted(self._problem, estimates._replace(working=working, derivatives_at=working, root=None))

@@ -23,7 +23,7 @@ Formula = Callable[..., ArrayLike]
 
 
 def paper_rows(at: Setting, solver: str) -> list[Row]:
-    """Those that apply to this model, in the order of the paper's argument; then the solver's and the tables'."""
+    """Those that apply to this model: in the paper's order, and then the solver's and the tables'."""
     simple = isinstance(at.paper, Simple)
     return [
         *_EQUATIONS,

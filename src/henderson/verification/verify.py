@@ -34,7 +34,8 @@ def verify(
     """Check the paper's formulas against automatic differentiation, and the tables against those formulas.
 
     The formulas are set against the reference solver and its derivatives, and the model's own solver against
-    the reference. The tables are those of a REML fit with the expected information, were its estimate `theta`.
+    the reference. The tables are those of a REML fit with the expected information, were its estimate
+    `theta`.
 
     Args:
         model: The model, such as `fit.model`. The checks are dense, so a large one is refused.
@@ -49,7 +50,8 @@ def verify(
         A frame with a row for each formula that applies to the model, and the columns:
 
         source      the paper's LaTeX label
-        against     `autodiff`, a value from the `engine`, a dense `definition`, the `reference` solver, or the
+        against     `autodiff`, a value from the `engine`, a dense `definition`, the `reference` solver, or
+        the
                     `tables`
         error       the largest relative error over all indices
         verdict     `pass`; `fail`; `inconclusive`, as when rounding could explain the error; or `skipped`,

@@ -97,7 +97,7 @@ def _likelihood(integrand: Integrand, *arguments: Any) -> Numbers:
 
 def _usual_start(space: Space, variance: float) -> np.ndarray:
     """The first start of the search, clear of every bound."""
-    lower, upper, _, power, size = space.search.box
+    lower, upper, _, power, size, _ = space.search.box
     start = np.clip(space.unit_starts[0] * variance**power, lower, upper)
     inset = np.minimum(size * variance**power, (upper - lower) / 2)
     return np.select([start == lower, start == upper], [start + inset, start - inset], start)

@@ -1,4 +1,4 @@
-"""How each solver lays a design out: as dense matrices, in tiers with a dense core, or in sparse rounds."""
+"""How each solver lays a design out: as dense matrices, in nested groupings, or in sparse rounds."""
 
 from __future__ import annotations
 
@@ -14,18 +14,18 @@ from henderson.design.observations import level_columns
 from henderson.design.precision import dense_kernel
 from henderson.errors import InputError
 from henderson.mme.layout import Base
-from henderson.mme.pattern import Pattern
 from henderson.mme.prepare import costs
-from henderson.mme.prepare import grouping as groupings
+from henderson.mme.prepare import row_blocks as blocking
 from henderson.mme.prepare.graph import Graph
-from henderson.mme.prepare.grouping import Grouping
 from henderson.mme.prepare.indexing import Indexing
 from henderson.mme.prepare.indicators import sparse_basis
-from henderson.mme.prepare.order import Tier, coincide, parent_of
-from henderson.mme.prepare.products import cross_products, rows_as_base
+from henderson.mme.prepare.order import Grouping, coincide, parent_of
+from henderson.mme.prepare.products import form_products, rows_as_base
 from henderson.mme.prepare.reduction import Reduction
-from henderson.mme.prepare.sizes import bucket, core_bucket
+from henderson.mme.prepare.row_blocks import RowBlocks
+from henderson.mme.prepare.sizes import bucket, dense_bucket
 from henderson.mme.prepare.standardize import FixedBasis, TermBasis, fixed_basis
+from henderson.mme.sparsity import Sparsity
 
 # Padding is dear where each level has a block of more than so many rows.
 SMALL_BLOCK = 8
@@ -37,15 +37,17 @@ class Arrays(NamedTuple):
     """The fields of `Data` that depend on the way of elimination."""
 
     base: Base | None
-    within: np.ndarray
-    border: np.ndarray | None
+    cross_products: np.ndarray
+    group_products: np.ndarray | None
     parents: tuple[np.ndarray | None, ...]
-    pattern: Pattern | None = None
+    sparsity: Sparsity | None = None
 
     @property
     def work(self) -> int:
-        """About how many operations the tiers and a dense core take, for one direction of θ."""
-        work = len(self.within) ** 3 + (0 if self.border is None else self.border.size * len(self.within))
+        """About how many operations the nested solver takes, for one direction of θ."""
+        work = len(self.cross_products) ** 3 + (
+            0 if self.group_products is None else self.group_products.size * len(self.cross_products)
+        )
         if self.base is None:
             return work
         t, m, levels = self.base.columns.shape
@@ -53,18 +55,18 @@ class Arrays(NamedTuple):
 
 
 class Arrangement(NamedTuple):
-    """Which terms are in the `tiers` and which are `crossed`, with the `levels` of each, padding included.
+    """Which terms are in the `groupings` and which are `crossed`, with the padded `levels` of each.
 
-    The `grouping` makes the base of the rows, and the `reduction` does the same to a response. Only a sparse
-    core has an `indexing`.
+    The `row_blocks` makes the base of the rows, and the `reduction` does the same to a response. Only the
+    sparse solver has an `indexing`.
     """
 
     solver: str
-    tiers: list[Tier]
+    groupings: list[Grouping]
     crossed: list[int]
     levels: dict[int, int]
     fixed: FixedBasis
-    grouping: Grouping | None
+    row_blocks: RowBlocks | None
     reduction: Reduction
     arrays: Arrays
     indexing: Indexing | None = None
@@ -86,9 +88,11 @@ class WeightedDesign:
         fixed = fixed_basis(X, rotation)
         return fixed, (fixed.basis.T @ X.T).T
 
-    def columns(self, tier: Tier) -> np.ndarray:
-        """What each row has in the d columns of its level of the tier, (n, d)."""
-        return np.hstack([level_columns(self.bases[i].Z, self.design.terms[i].shape[1]) for i in tier.terms])
+    def columns(self, grouping: Grouping) -> np.ndarray:
+        """What each row has in the d columns of its level of the grouping, (n, d)."""
+        return np.hstack(
+            [level_columns(self.bases[i].Z, self.design.terms[i].shape[1]) for i in grouping.terms]
+        )
 
 
 def as_matrices(rows: WeightedDesign) -> Arrangement:
@@ -99,20 +103,20 @@ def as_matrices(rows: WeightedDesign) -> Arrangement:
     fixed, X = rows.orthogonal_X()
     Z = _crossed_columns(rows, list(levels), levels)
     W = X if Z is None else np.hstack([Z.toarray(), X])
-    grouping = groupings.as_one_block(design.residual, n, blocked=rows.block is not None)
+    row_blocks = blocking.as_one_block(design.residual, n, blocked=rows.block is not None)
     base = Base(
-        W[:, :, None], np.ones((n, 1)), np.ones(1), positions=grouping.positions, known=grouping.known
+        W[:, :, None], np.ones((n, 1)), np.ones(1), positions=row_blocks.positions, known=row_blocks.known
     )
-    reduction = Reduction(design.offset, rows.root_weights, X, grouping.Q, 0 * X, None, Z, False, n, 0)
+    reduction = Reduction(design.offset, rows.root_weights, X, row_blocks.Q, 0 * X, None, Z, False, n, 0)
     arrays = Arrays(base, np.zeros((W.shape[1],) * 2), None, ())
-    return Arrangement("reference", [], list(levels), levels, fixed, grouping, reduction, arrays)
+    return Arrangement("reference", [], list(levels), levels, fixed, row_blocks, reduction, arrays)
 
 
 def in_rounds(rows: WeightedDesign, budget: float, reweighted: bool) -> Arrangement | None:
-    """That with a sparse core, unless it costs more than the `budget`. It is always padded."""
+    """That with the sparse solver, unless it costs more than the `budget`. It is always padded."""
     design, n, Zs = rows.design, len(rows.design.y), [basis.Z for basis in rows.bases]
-    fixed, indicators, border = sparse_basis(design.X, rows.root_weights)
-    graph, m = Graph.of(design, Zs, rows.block, indicators), border.shape[1]
+    fixed, indicators, dense_columns = sparse_basis(design.X, rows.root_weights)
+    graph, m = Graph.of(design, Zs, rows.block, indicators), dense_columns.shape[1]
     if budget < np.inf and not (
         graph.is_sparse and costs.fits(graph, m) and costs.operations(graph, m) < budget
     ):
@@ -120,66 +124,87 @@ def in_rounds(rows: WeightedDesign, budget: float, reweighted: bool) -> Arrangem
     if not costs.fits(graph, m):
         raise costs.too_large(design, graph, m)
 
-    grouping = groupings.by_rows(n, bucket(n)) if rows.block is None else _by_blocks(design, rows.block, True)
-    grouping = replace(grouping, alike=not reweighted)
+    row_blocks = (
+        blocking.by_rows(n, bucket(n)) if rows.block is None else _by_blocks(design, rows.block, True)
+    )
+    row_blocks = replace(row_blocks, alike=not reweighted)
     indexing = Indexing(graph, [term.shape for term in design.terms], m, pooled=not reweighted)
-    Q, t = grouping.Q, len(grouping.present)
-    base = rows_as_base(grouping, border, (Q.T @ sparse.hstack([*Zs, indicators], format="csr")).tocoo())
+    Q, t = row_blocks.Q, len(row_blocks.present)
+    base = rows_as_base(
+        row_blocks, dense_columns, (Q.T @ sparse.hstack([*Zs, indicators], format="csr")).tocoo()
+    )
     # y is centred on the orthogonal columns alone.
-    X = sparse.hstack([sparse.csc_array((n, fixed.oblique)), indicators[:, fixed.oblique :], border], "csr")
+    X = sparse.hstack(
+        [sparse.csc_array((n, fixed.oblique)), indicators[:, fixed.oblique :], dense_columns], "csr"
+    )
     reduction = Reduction(
-        design.offset, rows.root_weights, X, Q, np.zeros_like(border), None, None, False, t, 0
+        design.offset, rows.root_weights, X, Q, np.zeros_like(dense_columns), None, None, False, t, 0
     )
     levels = {i: len(term.levels) for i, term in enumerate(design.terms)}
-    arrays = Arrays(base, np.zeros((m, m)), None, (), indexing.pattern(base))
-    return Arrangement("sparse", [], list(levels), levels, fixed, grouping, reduction, arrays, indexing)
+    arrays = Arrays(base, np.zeros((m, m)), None, (), indexing.sparsity(base))
+    return Arrangement("sparse", [], list(levels), levels, fixed, row_blocks, reduction, arrays, indexing)
 
 
-def in_tiers(
-    rows: WeightedDesign, tiers: list[Tier], padded: bool, fixed_rotation: np.ndarray | None, reweighted: bool
+def nested(
+    rows: WeightedDesign,
+    groupings: list[Grouping],
+    padded: bool,
+    fixed_rotation: np.ndarray | None,
+    reweighted: bool,
 ) -> Arrangement:
-    """That with these tiers and a dense core. The other arguments are those of a `System`."""
+    """That with these groupings and a dense Schur complement. The other arguments are those of a `System`."""
     design, block = rows.design, rows.block
-    nested = {i for tier in tiers for i in tier.terms}
+    nested = {i for grouping in groupings for i in grouping.terms}
     crossed = [i for i in range(len(design.terms)) if i not in nested]
-    _check_core(design, crossed)
-    levels = _levels(rows, tiers, crossed, padded)
+    _check_schur(design, crossed)
+    levels = _levels(rows, groupings, crossed, padded)
 
     fixed, X = rows.orthogonal_X(fixed_rotation)
-    grouping = None if reweighted and block is None else _grouping(rows, tiers, levels, padded)
-    if reweighted and grouping is not None:
-        grouping = replace(grouping, alike=False)
+    row_blocks = None if reweighted and block is None else _row_blocks(rows, groupings, levels, padded)
+    if reweighted and row_blocks is not None:
+        row_blocks = replace(row_blocks, alike=False)
 
-    upper = tiers if grouping is None or grouping.Z is None else tiers[1:]
-    above, a = [rows.columns(tier) for tier in upper], sum(tier.d for tier in upper)
+    upper = groupings if row_blocks is None or row_blocks.Z is None else groupings[1:]
+    above, a = [rows.columns(grouping) for grouping in upper], sum(grouping.d for grouping in upper)
     first = (np.asarray(upper[0].level), levels[upper[0].terms[0]]) if upper else None
     Z = _crossed_columns(rows, crossed, levels)
     columns = np.vstack([part.T for part in (*above, X)]).T if above else X
-    base, within, border, X_outside, above_rows = cross_products(grouping, columns, a, first, Z, padded)
+    base, cross_products, group_products, X_outside, above_rows = form_products(
+        row_blocks, columns, a, first, Z, padded
+    )
 
     Q, t, used = (
-        (None, 0, 0) if grouping is None else (grouping.Q, len(grouping.present), grouping.present.sum())
+        (None, 0, 0)
+        if row_blocks is None
+        else (row_blocks.Q, len(row_blocks.present), row_blocks.present.sum())
     )
     reduction = Reduction(
         design.offset, rows.root_weights, X, Q, X_outside, above_rows, Z, bool(len(X) > used), t, a
     )
-    chain: list[tuple[Any, int]] = [(tier.level, levels[tier.terms[0]]) for tier in tiers]
-    if block is not None and grouping is not None and grouping.Z is None:
-        chain.insert(0, (block, grouping.present.shape[1]))
+    chain: list[tuple[Any, int]] = [(grouping.level, levels[grouping.terms[0]]) for grouping in groupings]
+    if block is not None and row_blocks is not None and row_blocks.Z is None:
+        chain.insert(0, (block, row_blocks.present.shape[1]))
     parents = tuple(parent_of(*inner, outer[0]) for inner, outer in itertools.pairwise(chain))
     return Arrangement(
-        "nested", tiers, crossed, levels, fixed, grouping, reduction, Arrays(base, within, border, parents)
+        "nested",
+        groupings,
+        crossed,
+        levels,
+        fixed,
+        row_blocks,
+        reduction,
+        Arrays(base, cross_products, group_products, parents),
     )
 
 
-def _check_core(design: Design, crossed: list[int]) -> None:
+def _check_schur(design: Design, crossed: list[int]) -> None:
     terms = [design.terms[i] for i in crossed]
     size = sum(term.Z.shape[1] for term in terms) + design.X.shape[1]
-    if size > costs.MOST_CORE_COLUMNS:
+    if size > costs.MOST_DENSE_COLUMNS:
         names = "".join(f" and the {term.Z.shape[1]:,} effects of {term.name}" for term in terms)
         raise InputError(
             f"The dense part of this model has {size:,} columns: X{names}. "
-            f"The limit is {costs.MOST_CORE_COLUMNS:,}; terms that are nested do not count towards it."
+            f"The limit is {costs.MOST_DENSE_COLUMNS:,}; terms that are nested do not count towards it."
         )
 
 
@@ -187,56 +212,58 @@ def _padded_levels(levels: int, d: int, padded: bool) -> int:
     """For blocks of d rows."""
     if not padded or (d > SMALL_BLOCK and levels < FEW_LEVELS):
         return levels
-    return bucket(levels) if d <= SMALL_BLOCK else core_bucket(levels)
+    return bucket(levels) if d <= SMALL_BLOCK else dense_bucket(levels)
 
 
-def _joins_blocks(tier: Tier, block: np.ndarray) -> bool:
-    """Whether the first tier is absorbed together with the blocks of R."""
-    return tier.level is None or coincide(tier.level, tier.levels, block)
+def _joins_blocks(grouping: Grouping, block: np.ndarray) -> bool:
+    """Whether the first grouping is absorbed together with the blocks of R."""
+    return grouping.level is None or coincide(grouping.level, grouping.levels, block)
 
 
-def _levels(rows: WeightedDesign, tiers: list[Tier], crossed: list[int], padded: bool) -> dict[int, int]:
+def _levels(
+    rows: WeightedDesign, groupings: list[Grouping], crossed: list[int], padded: bool
+) -> dict[int, int]:
     levels: dict[int, int] = {}
-    for tier in tiers:
-        d = tier.d
-        if tier is tiers[0] and rows.block is not None and _joins_blocks(tier, rows.block):
+    for grouping in groupings:
+        d = grouping.d
+        if grouping is groupings[0] and rows.block is not None and _joins_blocks(grouping, rows.block):
             d = max(d, int(np.bincount(rows.block).max()))
-        levels |= dict.fromkeys(tier.terms, _padded_levels(tier.levels, d, padded))
+        levels |= dict.fromkeys(grouping.terms, _padded_levels(grouping.levels, d, padded))
     for i in crossed:
         count, d = rows.design.terms[i].shape
-        levels[i] = core_bucket(count) if padded and d <= SMALL_BLOCK else count
+        levels[i] = dense_bucket(count) if padded and d <= SMALL_BLOCK else count
     return levels
 
 
-def _by_blocks(design: Design, block: np.ndarray, padded: bool) -> Grouping:
+def _by_blocks(design: Design, block: np.ndarray, padded: bool) -> RowBlocks:
     sizes = np.bincount(block)
-    return groupings.by_blocks(design.residual, block, _padded_levels(len(sizes), int(sizes.max()), padded))
+    return blocking.by_blocks(design.residual, block, _padded_levels(len(sizes), int(sizes.max()), padded))
 
 
-def _grouping(
-    rows: WeightedDesign, tiers: list[Tier], levels: dict[int, int], padded: bool
-) -> Grouping | None:
-    """That of the base: the blocks of R, the levels of the first tier, or both at once."""
+def _row_blocks(
+    rows: WeightedDesign, groupings: list[Grouping], levels: dict[int, int], padded: bool
+) -> RowBlocks | None:
+    """That of the base: the blocks of R, the levels of the first grouping, or both at once."""
     design, block = rows.design, rows.block
-    if block is not None and not (tiers and _joins_blocks(tiers[0], block)):
+    if block is not None and not (groupings and _joins_blocks(groupings[0], block)):
         return _by_blocks(design, block, padded)
-    if not tiers:
+    if not groupings:
         return None
-    tier, count = tiers[0], levels[tiers[0].terms[0]]
-    terms, Zs = [design.terms[i] for i in tier.terms], [rows.bases[i].Z for i in tier.terms]
+    grouping, count = groupings[0], levels[groupings[0].terms[0]]
+    terms, Zs = [design.terms[i] for i in grouping.terms], [rows.bases[i].Z for i in grouping.terms]
     if block is not None:
         level: Any = terms[0].level
-        grouping = groupings.with_columns(
-            groupings.by_blocks(design.residual, level, count), rows.columns(tier)
+        row_blocks = blocking.with_columns(
+            blocking.by_blocks(design.residual, level, count), rows.columns(grouping)
         )
         if terms[0].kernel is not None:
-            grouping = groupings.across_blocks(grouping, level, dense_kernel(terms[0].kernel))
-    elif tier.level is None:
+            row_blocks = blocking.across_blocks(row_blocks, level, dense_kernel(terms[0].kernel))
+    elif grouping.level is None:
         kernel = None if terms[0].kernel is None else dense_kernel(terms[0].kernel)
-        grouping = groupings.by_rotation(Zs[0], kernel, count)
+        row_blocks = blocking.by_rotation(Zs[0], kernel, count)
     else:
-        grouping = groupings.by_levels(Zs, [term.shape[1] for term in terms], tier.level, count)
-    return replace(grouping, alike=all(len(term.positions) == 1 for term in terms))
+        row_blocks = blocking.by_levels(Zs, [term.shape[1] for term in terms], grouping.level, count)
+    return replace(row_blocks, alike=all(len(term.positions) == 1 for term in terms))
 
 
 def _crossed_columns(

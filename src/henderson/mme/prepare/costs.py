@@ -10,22 +10,22 @@ from henderson.design.limits import BLOCK_SIZE, COLUMNS, MATRIX_BYTES
 from henderson.design.precision import SparseKernel
 from henderson.errors import InputError
 from henderson.mme.prepare.graph import Graph
-from henderson.mme.prepare.order import Tier
+from henderson.mme.prepare.order import Grouping
 from henderson.runtime.placement import memory_bytes
 
-MOST_CORE_COLUMNS = 12_000
+MOST_DENSE_COLUMNS = 12_000
 # The reference solver holds R and H, and a copy of each for every parameter: up to so many numbers in all.
 MOST_REFERENCE_NUMBERS = 20_000_000
 # An inverse of c columns takes this many times c³ operations, with the passes over it.
 INVERSE = 3
 # The update of one number for one pair of links, with its gradient.
 PAIR = 3000
-# A sparse plan compiles for longer. Spread over a fit, that equals a dense core of so many columns. A
-# precision would have to be made dense first, so beside one the bar is lower.
+# A sparse plan compiles for longer. Spread over a fit, that equals a dense Schur complement of so many
+# columns. A precision would have to be made dense first, so beside one the bar is lower.
 OVERHEAD_COLUMNS, OVERHEAD_BESIDE_PRECISION = 1500, 800
 # The numbers that the tables of a fit hold at once: for each of the rest; for each of an inner pair, an outer
-# pair and a link; and for each of the border.
-HELD_REST, HELD_INNER, HELD_OUTER, HELD_LINK, HELD_BORDER = 24, 40, 8, 80, 30
+# pair and a link; and for each entry of the dense columns of X.
+HELD_REST, HELD_INNER, HELD_OUTER, HELD_LINK, HELD_DENSE_COLUMN = 24, 40, 8, 80, 30
 
 
 def check_reference(design: Design) -> None:
@@ -40,8 +40,8 @@ def check_reference(design: Design) -> None:
         )
 
 
-def _core_columns(design: Design, tiers: list[Tier]) -> int:
-    nested = {i for tier in tiers for i in tier.terms}
+def _schur_columns(design: Design, groupings: list[Grouping]) -> int:
+    nested = {i for grouping in groupings for i in grouping.terms}
     return design.X.shape[1] + sum(term.Z.shape[1] for i, term in enumerate(design.terms) if i not in nested)
 
 
@@ -56,22 +56,23 @@ def may_be_dense(design: Design) -> bool:
     return p <= COLUMNS and 8 * n * p <= MATRIX_BYTES and max(sizes, default=0) <= BLOCK_SIZE
 
 
-def gain_over_tiers(design: Design, tiers: list[Tier]) -> float:
-    """What a sparse plan may cost, and still be the cheaper. It is infinite where the tiers are no choice."""
-    columns = _core_columns(design, tiers)
-    # To rotate a precision is to decompose it once, which costs about as much as to keep it in the core.
-    rotated = [design.terms[tier.terms[0]] for tier in tiers if tier.level is None]
+def saving_over_nested(design: Design, groupings: list[Grouping]) -> float:
+    """What the sparse solver may cost, and still be the cheaper; infinite if it is the only choice."""
+    columns = _schur_columns(design, groupings)
+    # To rotate a precision is to decompose it once, which costs about as much as to keep it in the Schur
+    # complement.
+    rotated = [design.terms[grouping.terms[0]] for grouping in groupings if grouping.level is None]
     columns += sum(len(term.levels) for term in rotated if isinstance(term.kernel, SparseKernel))
-    if columns > MOST_CORE_COLUMNS or not may_be_dense(design):
+    if columns > MOST_DENSE_COLUMNS or not may_be_dense(design):
         return np.inf
     overhead = OVERHEAD_BESIDE_PRECISION if _has_precision(design) else OVERHEAD_COLUMNS
-    # The tiers would make a wide X dense, and form its cross-products at each θ.
+    # The groupings would make a wide X dense, and form its cross-products at each θ.
     products = 2.0 * len(design.y) * design.X.shape[1] ** 2 if sparse.issparse(design.X) else 0
     return INVERSE * (float(columns) ** 3 - overhead**3) + products
 
 
 def rest_columns(graph: Graph, m: int) -> int:
-    """r, without padding, for a border of m columns."""
+    """r, without padding, for m dense columns of X."""
     return int(graph.kept.sum()) + m
 
 
@@ -86,13 +87,13 @@ def needed_bytes(graph: Graph, m: int) -> float:
     ordering = graph.ordering
     blocks = HELD_INNER * (ordering.pairs - ordering.outer_pairs) + HELD_OUTER * ordering.outer_pairs
     blocks += HELD_LINK * ordering.links.nnz
-    border = HELD_BORDER * m * (len(graph.node) + ordering.links.nnz * graph.slots / 4)
-    return 8.0 * (HELD_REST * rest_columns(graph, m) ** 2 + blocks * graph.slots**2 + border)
+    dense_columns = HELD_DENSE_COLUMN * m * (len(graph.node) + ordering.links.nnz * graph.slots / 4)
+    return 8.0 * (HELD_REST * rest_columns(graph, m) ** 2 + blocks * graph.slots**2 + dense_columns)
 
 
 def fits(graph: Graph, m: int) -> bool:
     """Whether a sparse plan is within the limits."""
-    return rest_columns(graph, m) <= MOST_CORE_COLUMNS and needed_bytes(graph, m) <= memory_bytes()
+    return rest_columns(graph, m) <= MOST_DENSE_COLUMNS and needed_bytes(graph, m) <= memory_bytes()
 
 
 def too_large(design: Design, graph: Graph, m: int) -> InputError:
@@ -103,5 +104,5 @@ def too_large(design: Design, graph: Graph, m: int) -> InputError:
     return InputError(
         f"This model's equations would take about {needed_bytes(graph, m) / 2**30:,.1f} GiB, of the "
         f"{memory_bytes() / 2**30:,.1f} GiB here. After their sparse elimination, the dense part has "
-        f"{rest_columns(graph, m):,} columns: X{left}. The limit is {MOST_CORE_COLUMNS:,}."
+        f"{rest_columns(graph, m):,} columns: X{left}. The limit is {MOST_DENSE_COLUMNS:,}."
     )

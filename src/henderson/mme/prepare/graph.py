@@ -12,8 +12,8 @@ from henderson.design.arrays import Design, Term
 from henderson.design.limits import NUMBERS, check_size
 from henderson.design.ordering import Ordering, count_pairs, find_ordering
 from henderson.design.precision import SparseKernel
-from henderson.mme.pattern import FIRST_TERM, FIXED
-from henderson.mme.prepare.grouping import Matrix
+from henderson.mme.prepare.row_blocks import Matrix
+from henderson.mme.sparsity import FIRST_TERM, FIXED
 
 # The levels of a term without a precision are nodes while they have no more effects than this.
 MOST_SLOTS = 4
@@ -36,7 +36,7 @@ def _slots(design: Design) -> int:
 
 @dataclass(frozen=True, eq=False)
 class Graph:
-    """Each of the core's columns, but those of the border, is in a `slot` of a `node`.
+    """Each of the Schur complement's columns, but the dense ones of X, is in a `slot` of a `node`.
 
     The nodes have a `kind`, and the precision `Q` between them, which is 0 for X. A term that cannot be
     taken apart, as one with a dense kernel, stays `whole` in the rest; its columns just fill nodes in turn.
@@ -89,7 +89,7 @@ class Graph:
         )
 
     def touched(self, functions: sparse.csr_array) -> sparse.csr_array:
-        """(q, nodes): those that each of some functions of the core's columns has a coefficient for."""
+        """(q, nodes): those that each of some functions of the effects has a coefficient for."""
         entries = functions[:, : len(self.node)].tocoo()
         marks = np.ones(entries.nnz, bool), (entries.row, self.node[entries.col])
         return sparse.csr_array(marks, (functions.shape[0], len(self.kind)))

@@ -1,4 +1,4 @@
-"""A `Graph` → the index arrays of its `Pattern`."""
+"""A `Graph` → the index arrays of its `Sparsity`."""
 
 from __future__ import annotations
 
@@ -7,11 +7,11 @@ from scipy import sparse
 
 from henderson.design.ordering import factor
 from henderson.mme.layout import Base, Entries
-from henderson.mme.pattern import PADDING, Assembly, LinkPairs, Links, Nodes, Pattern, Rest
 from henderson.mme.prepare.graph import Graph
 from henderson.mme.prepare.products import entries_of, pairs_within
-from henderson.mme.prepare.sizes import bucket, core_bucket, pad
-from henderson.mme.sparse_core import Probes
+from henderson.mme.prepare.sizes import bucket, dense_bucket, pad
+from henderson.mme.sparse_schur import Probes
+from henderson.mme.sparsity import PADDING, Assembly, LinkPairs, Links, Nodes, Rest, Sparsity
 from henderson.runtime.triplets import Triplets
 
 # A round of average length is cut into this many steps. More waste less on padding, but each has a cost.
@@ -49,7 +49,7 @@ def _triplets(row: np.ndarray, column: np.ndarray, value: np.ndarray, shape: tup
 
 
 class Indexing:
-    """For a `graph` whose terms have the `shapes` (levels, d), and a border of m columns.
+    """For a `graph` whose terms have the `shapes` (levels, d), and m dense columns of X.
 
     Here the nodes are numbered in the order of their elimination. Rows with the same covariance are `pooled`,
     unless their numbers are to be replaced.
@@ -76,7 +76,7 @@ class Indexing:
         columns, kept_levels, start = [], [], 0
         for levels, d in [*self.shapes, (len(self.node) - sum(L * d for L, d in self.shapes), 1)]:
             kept = start + np.flatnonzero(self.graph.kept[start : start + levels * d])
-            count = levels if len(kept) == levels * d else min(core_bucket(len(kept) // d), levels)
+            count = levels if len(kept) == levels * d else min(dense_bucket(len(kept) // d), levels)
             columns.append(_laid_out(kept, slice(len(kept)), count * d, self.size))
             kept_levels.append(pad((kept[::d] - start) // d, count))
             start += levels * d
@@ -95,7 +95,7 @@ class Indexing:
         )
 
     def covers(self, functions: sparse.csr_array) -> bool:
-        """Whether the pattern has every pair of nodes that one of the functions, (q, c), touches."""
+        """Whether the sparsity has every pair of nodes that one of the functions, (q, c), touches."""
         touched = self.graph.touched(functions)[:, self.ordering.nodes]
         pairs = sparse.triu(touched.T.tocsr() @ touched, 1, format="csr")[: self.ordering.eliminated].tocoo()
         return bool(np.all(self._link(pairs.row, pairs.col) >= 0))
@@ -152,7 +152,7 @@ class Indexing:
         return assembly._replace(factors=tuple(pad(in_value[each], bucket(len(each))) for each in sources))
 
     def _between_columns(self, Q: sparse.csr_array) -> sparse.coo_array:
-        """Q between the nodes → Q ⊗ I between the core's columns."""
+        """Q between the nodes → Q ⊗ I between the Schur complement's columns."""
         D, columns = self.graph.slots, self.node * self.graph.slots + self.graph.slot
         return sparse.kron(Q, sparse.eye_array(D), format="csr")[columns][:, columns].tocoo()
 
@@ -165,7 +165,7 @@ class Indexing:
         alone = np.delete(np.diag(dense), linked)
         return dense, np.linalg.slogdet(dense[np.ix_(linked, linked)])[1] + np.sum(np.log(alone[alone > 0]))
 
-    def pattern(self, base: Base) -> Pattern:
+    def sparsity(self, base: Base) -> Sparsity:
         """For the `base` that holds the rows."""
         graph, ordering, count = self.graph, self.ordering, self.ordering.eliminated
         columns = np.full((graph.slots, len(graph.kind)), self.size)
@@ -194,7 +194,7 @@ class Indexing:
             like = np.unique(base.pattern, return_index=True)[1][base.pattern]
         whole = np.append(graph.whole[graph.node], np.zeros(self.size + 1 - len(self.node), bool))
         inner, outer = self._pairs()
-        return Pattern(
+        return Sparsity(
             nodes=Nodes(of_nodes(columns, self.size), of_nodes(kind, PADDING), of_nodes(prior.pivots, 1)),
             links=Links(
                 node=of_links(self.owner, self.node_count - 1),
@@ -213,8 +213,8 @@ class Indexing:
         )
 
     def probes(self, functions: sparse.csr_array) -> Probes:
-        """Functions (q, c) that the pattern `covers`, padded to a bucket."""
+        """Functions (q, c) that the sparsity `covers`, padded to a bucket."""
         q = bucket(functions.shape[0])
         entries = entries_of(functions[:, : len(self.node)].tocoo(), 1, q)
-        border = pad(functions[:, len(self.node) :].T.toarray(), q)[None]
-        return Probes(self._assembly(entries, np.arange(q)), entries, border)
+        dense_columns = pad(functions[:, len(self.node) :].T.toarray(), q)[None]
+        return Probes(self._assembly(entries, np.arange(q)), entries, dense_columns)

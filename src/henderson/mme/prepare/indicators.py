@@ -1,8 +1,8 @@
 """A basis of X in which the indicators of its wide factors stay sparse.
 
 Its columns are, in this order: the indicators outside the widest factor, which are only scaled; those of the
-widest factor, which share no row and so are orthogonal; and the border, which is made orthogonal to that
-factor and within itself.
+widest factor, which share no row and so are orthogonal; and the dense columns, which are made orthogonal to
+that factor and to each other.
 """
 
 from __future__ import annotations
@@ -11,7 +11,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from henderson.design import limits
-from henderson.mme.prepare.grouping import Matrix
+from henderson.mme.prepare.row_blocks import Matrix
 from henderson.mme.prepare.standardize import FixedBasis, fixed_basis
 
 # An indicator is kept sparse if it marks at most this share of the rows, and if there are so many of them.
@@ -82,7 +82,7 @@ def _in_order(null: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
 def sparse_basis(
     X: Matrix, root_weights: np.ndarray | None
 ) -> tuple[FixedBasis, sparse.csc_array, np.ndarray]:
-    """The basis of the weighted X, and X in it: the indicators, (n, ·), and the border, (n, m)."""
+    """The basis of the weighted X, and X in it: the indicators, (n, ·), and the dense columns, (n, m)."""
     (n, p), given = X.shape, sparse.csc_array(X)
     given.eliminate_zeros()
     rare = _rare_indicators(given)
@@ -102,7 +102,7 @@ def sparse_basis(
         step = factor.T @ left
         left, means = left - factor @ step, means + step
     inner = fixed_basis(left, norms=np.ones(len(dense)))
-    border = left @ inner.basis
+    dense_columns = left @ inner.basis
 
     def in_X(on_dense: np.ndarray) -> np.ndarray:
         """Combinations of what the widest factor leaves of the dense columns, as ones of all p."""
@@ -110,9 +110,12 @@ def sparse_basis(
         combinations[dense], combinations[widest] = on_dense, -means @ on_dense
         return combinations
 
-    on_factor, on_border = factor.T @ unit[:, others], (unit[:, others].T @ border).T / np.sqrt(n)
-    independent, dependences = _beyond(unit[:, others], (on_factor, on_border))
-    of_others = -in_X(inner.basis @ on_border @ dependences / np.sqrt(n))
+    on_factor, on_dense_columns = (
+        factor.T @ unit[:, others],
+        (unit[:, others].T @ dense_columns).T / np.sqrt(n),
+    )
+    independent, dependences = _beyond(unit[:, others], (on_factor, on_dense_columns))
+    of_others = -in_X(inner.basis @ on_dense_columns @ dependences / np.sqrt(n))
     of_others[widest] -= on_factor @ dependences
     of_others[others] = dependences
     identity = sparse.eye_array(p, format="csc")
@@ -128,4 +131,4 @@ def sparse_basis(
     found = FixedBasis(
         basis if sparse.issparse(X) else basis.toarray(), aliased, (null / norms).T, logdet, len(independent)
     )
-    return found, unit[:, nodes] * np.sqrt(n), border
+    return found, unit[:, nodes] * np.sqrt(n), dense_columns

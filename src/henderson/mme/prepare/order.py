@@ -1,4 +1,4 @@
-"""Choose the order of elimination: the chain of nested terms that leaves the smallest core."""
+"""Choose the order of elimination: the chain of nested terms that leaves the smallest Schur complement."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ ROTATED_BLOCK_NUMBERS = 100_000_000
 
 
 @dataclass(frozen=True, eq=False)
-class Tier:
+class Grouping:
     """Terms with the same `level` (n,) in each row, and `d` effects for each of their `levels`.
 
     A single term without `level` is one that a rotation of its effects makes block-diagonal.
@@ -37,39 +37,41 @@ def parent_of(inner: np.ndarray, levels: int, outer: np.ndarray) -> np.ndarray |
     return parent if np.array_equal(parent[inner], outer) else None
 
 
-def _groupings(terms: tuple[Term, ...]) -> list[Tier]:
-    tiers: list[Tier] = []
+def _groupings(terms: tuple[Term, ...]) -> list[Grouping]:
+    groupings: list[Grouping] = []
     for i, term in enumerate(terms):
         if term.level is None or term.kernel is not None:
             continue
         levels, d = term.shape
-        for j, tier in enumerate(tiers):
+        for j, grouping in enumerate(groupings):
             if (
-                tier.levels == levels
-                and tier.d + d <= MERGED_EFFECTS
-                and np.array_equal(np.asarray(tier.level), term.level)
+                grouping.levels == levels
+                and grouping.d + d <= MERGED_EFFECTS
+                and np.array_equal(np.asarray(grouping.level), term.level)
             ):
-                tiers[j] = Tier((*tier.terms, i), term.level, levels, tier.d + d)
+                groupings[j] = Grouping((*grouping.terms, i), term.level, levels, grouping.d + d)
                 break
         else:
-            tiers.append(Tier((i,), term.level, levels, d))
-    return sorted(tiers, key=lambda tier: -tier.levels)
+            groupings.append(Grouping((i,), term.level, levels, d))
+    return sorted(groupings, key=lambda grouping: -grouping.levels)
 
 
-def _chain(level: np.ndarray | None, levels: int, candidates: list[Tier]) -> list[Tier]:
+def _chain(level: np.ndarray | None, levels: int, candidates: list[Grouping]) -> list[Grouping]:
     """The run of candidates, each nested in the next and the first around `level`, with most effects."""
-    best: list[Tier] = []
-    for i, tier in enumerate(candidates):
-        assert tier.level is not None
+    best: list[Grouping] = []
+    for i, grouping in enumerate(candidates):
+        assert grouping.level is not None
         if _effects(candidates[i:]) <= _effects(best):
             break
-        if level is None or parent_of(level, levels, tier.level) is not None:
-            best = max(best, [tier, *_chain(tier.level, tier.levels, candidates[i + 1 :])], key=_effects)
+        if level is None or parent_of(level, levels, grouping.level) is not None:
+            best = max(
+                best, [grouping, *_chain(grouping.level, grouping.levels, candidates[i + 1 :])], key=_effects
+            )
     return best
 
 
-def _effects(chain: list[Tier]) -> int:
-    return sum(tier.levels * tier.d for tier in chain)
+def _effects(chain: list[Grouping]) -> int:
+    return sum(grouping.levels * grouping.d for grouping in chain)
 
 
 def coincide(level: np.ndarray, levels: int, block: np.ndarray) -> bool:
@@ -95,8 +97,8 @@ def _complete(design: Design, term: Term, block: np.ndarray) -> bool:
     return distinct and bool(np.all(rows == rows[0])) and n * sizes[0] * levels <= ROTATED_BLOCK_NUMBERS
 
 
-def choose(design: Design, block: np.ndarray | None, may_rotate: bool) -> list[Tier]:
-    """The tiers, innermost first. With a blocked R, a tier's levels must hold whole blocks."""
+def choose(design: Design, block: np.ndarray | None, may_rotate: bool) -> list[Grouping]:
+    """The groupings, innermost first. With a blocked R, a grouping's levels must hold whole blocks."""
     chains = [_chain(block, 0 if block is None else int(block.max()) + 1, _groupings(design.terms))]
     for i, term in enumerate(design.terms if may_rotate else ()):
         levels, d = term.shape
@@ -106,5 +108,5 @@ def choose(design: Design, block: np.ndarray | None, may_rotate: bool) -> list[T
         else:
             rotates = term.kernel is not None and _complete(design, term, block)
         if rotates and len(term.positions) == 1:
-            chains.append([Tier((i,), None, levels, d)])
+            chains.append([Grouping((i,), None, levels, d)])
     return max(chains, key=_effects)

@@ -20,8 +20,8 @@ from henderson.runtime.triplets import for_device
 class Prepared:
     """The `data` and the `response` of a `layout`, with the maps between its coordinates and the user's.
 
-    θ = `to_theta` θ̃, and (b, u) = `to_effects` times the `solution`. The columns of `null` span the null space
-    of X. The usual size of each parameter is its `growth` (k,) times that on the design's own numbers.
+    θ = `to_theta` θ̃, and (b, u) = `to_effects` times the `solution`. The columns of `null` span the null
+    space of X. The usual size of each parameter is its `growth` (k,) times that on the design's own numbers.
     """
 
     layout: Layout = field(metadata={"static": True})

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from henderson.design.limits import check_size
 from henderson.mme.layout import Base, Entries, Numbers
-from henderson.mme.prepare.grouping import Grouping, Matrix, spread_rows
+from henderson.mme.prepare.row_blocks import Matrix, RowBlocks, spread_rows
 from henderson.mme.prepare.sizes import bucket, pad
 from henderson.runtime.linalg import ELEMENTWISE_INVERSE
 
@@ -75,7 +75,7 @@ def _entries(B: Matrix, t: int, levels: int) -> Entries | None:
     if PAIR_COST * pairs > levels * width**2:
         return None
     check_size(4 * t * pairs, "The cross-products of the crossed terms")
-    # The pairs fill one row of the core after another, which then stays in the processor's cache.
+    # The pairs fill one row of the Schur complement after another, which then stays in the processor's cache.
     order = np.append(np.argsort(column[:count], kind="stable"), count)
     # The padding pairs point to a padding entry, whose value is 0.
     left, right = pairs_within(np.append(partners, bucket(pairs) - pairs), order)
@@ -83,15 +83,17 @@ def _entries(B: Matrix, t: int, levels: int) -> Entries | None:
     return entries._replace(left=left, right=right, cell=column[left] * width + column[right])
 
 
-def _patterns(grouping: Grouping, padded: bool, pool: bool) -> Base:
+def _patterns(row_blocks: RowBlocks, padded: bool, pool: bool) -> Base:
     """The base without its columns. Groups with the same covariance matrix share one pattern."""
-    present, levels = grouping.present.astype(float), grouping.present.shape[1]
-    whole = Base(present, present, np.ones(levels), None, grouping.Z, grouping.positions, grouping.known)
-    if grouping.known is not None or not grouping.alike or (grouping.positions is None and not pool):
+    present, levels = row_blocks.present.astype(float), row_blocks.present.shape[1]
+    whole = Base(
+        present, present, np.ones(levels), None, row_blocks.Z, row_blocks.positions, row_blocks.known
+    )
+    if row_blocks.known is not None or not row_blocks.alike or (row_blocks.positions is None and not pool):
         return whole
-    positions: Numbers = grouping.positions
+    positions: Numbers = row_blocks.positions
     own = positions is not None and len(positions) == levels
-    parts = [present.T] if grouping.Z is None else [present.T, grouping.Z.reshape(-1, levels).T]
+    parts = [present.T] if row_blocks.Z is None else [present.T, row_blocks.Z.reshape(-1, levels).T]
     rows = np.ascontiguousarray(np.hstack([*parts, positions.reshape(levels, -1)] if own else parts))
     keys = rows.view(np.dtype((np.void, rows.strides[0])))[:, 0]
     _, first, pattern, count = np.unique(keys, return_index=True, return_inverse=True, return_counts=True)
@@ -100,75 +102,79 @@ def _patterns(grouping: Grouping, padded: bool, pool: bool) -> Base:
     if 2 * size > levels:
         return whole
     first = pad(first, size)
-    Z = None if grouping.Z is None else grouping.Z[:, :, first]
+    Z = None if row_blocks.Z is None else row_blocks.Z[:, :, first]
     positions = positions[first] if own else positions
     return Base(present, present[:, first], pad(count.astype(float), size), pattern, Z, positions)
 
 
 class Products(NamedTuple):
-    """`base`, `within` and `border` of `Data`, and what the base leaves of X and of the tiers `above` it."""
+    """Three fields of `Data`, and what the base leaves of X and of the groupings `above` it."""
 
     base: Base | None
-    within: np.ndarray
-    border: np.ndarray | None
+    cross_products: np.ndarray
+    group_products: np.ndarray | None
     X: np.ndarray
     above: sparse.csr_array | None
 
 
-def _base(grouping: Grouping, B: np.ndarray, BZ: Matrix | None, a: int, padded: bool) -> Base:
+def _base(row_blocks: RowBlocks, B: np.ndarray, BZ: Matrix | None, a: int, padded: bool) -> Base:
     """From the base's rows of the dense columns, B, and of the crossed terms, BZ."""
-    t, levels = grouping.present.shape
+    t, levels = row_blocks.present.shape
     entries = None if BZ is None else _entries(BZ, t, levels)
     if BZ is not None and entries is None:
         check_size(BZ.shape[0] * BZ.shape[1], "The cross-products of the crossed terms")
         B = np.hstack([B[:, :a], dense(BZ), B[:, a:]])
     columns = np.ascontiguousarray(B.T.reshape(B.shape[1], t, levels).swapaxes(0, 1))
     m, pool = B.shape[1] + 1, not padded and a == 0 and entries is None
-    base = _patterns(grouping, padded, pool)._replace(columns=columns, entries=entries)
+    base = _patterns(row_blocks, padded, pool)._replace(columns=columns, entries=entries)
     cheaper = 2 * len(base.count) * t * m <= levels * (t + m) and t * m <= POOLED_COLUMNS
     return base._replace(moments=np.zeros(0)) if pool and cheaper and base.pattern is not None else base
 
 
-def cross_products(
-    grouping: Grouping | None,
+def form_products(
+    row_blocks: RowBlocks | None,
     columns: np.ndarray,
     a: int,
     parent: tuple[np.ndarray, int] | None,
     crossed: sparse.csr_array | None,
     padded: bool,
 ) -> Products:
-    """`columns` (n, a + p) are those of the tiers above the base, then X.
+    """`columns` (n, a + p) are those of the groupings above the base, then X.
 
-    `parent` is each row's level in the first of those tiers, with the number of levels. The patterns of
+    `parent` is each row's level in the first of those groupings, with the number of levels. The patterns of
     the base are `padded` on request.
     """
     base, ZZ = None, np.zeros((0, 0)) if crossed is None else dense(crossed.T @ crossed)
-    if grouping is not None:
-        Q, outside = grouping.Q, len(columns) > grouping.present.sum()
+    if row_blocks is not None:
+        Q, outside = row_blocks.Q, len(columns) > row_blocks.present.sum()
         B, BZ = by_columns(Q.T, columns), None if crossed is None else Q.T @ crossed
-        base = _base(grouping, B, BZ, a, padded)
+        base = _base(row_blocks, B, BZ, a, padded)
         columns = columns - by_columns(Q, B) if outside else np.zeros_like(columns)
         if BZ is not None:
             ZZ = (ZZ - dense(BZ.T @ BZ)) * outside
     X = columns[:, a:]
-    within = X.T @ X
+    cross_products = X.T @ X
     if crossed is not None:
         ZX = crossed.T @ X
-        within = np.block([[ZZ, ZX], [ZX.T, within]])
+        cross_products = np.block([[ZZ, ZX], [ZX.T, cross_products]])
     if parent is None:
-        return Products(base, within, None, X, None)
-    check_size(a * (a + len(within)) * parent[1], "The cross-products of the nested and the crossed terms")
+        return Products(base, cross_products, None, X, None)
+    check_size(
+        a * (a + len(cross_products)) * parent[1], "The cross-products of the nested and the crossed terms"
+    )
     above = spread_rows(columns[:, :a].T, *parent)
-    border = above.T @ columns
+    group_products = above.T @ columns
     if crossed is not None:
-        border = np.hstack([border[:, :a], dense(above.T @ crossed), border[:, a:]])
-    border = np.ascontiguousarray(border.reshape(a, parent[1], len(border.T)).swapaxes(1, 2))
-    return Products(base, within, border, X, above)
+        group_products = np.hstack([group_products[:, :a], dense(above.T @ crossed), group_products[:, a:]])
+    group_products = np.ascontiguousarray(
+        group_products.reshape(a, parent[1], len(group_products.T)).swapaxes(1, 2)
+    )
+    return Products(base, cross_products, group_products, X, above)
 
 
-def rows_as_base(grouping: Grouping, border: np.ndarray, B: sparse.coo_array) -> Base:
-    """The base of a sparse core, whose rows have B on the nodes' columns. `border` is (n, m)."""
-    t, levels = grouping.present.shape
-    columns = (grouping.Q.T @ border).reshape(t, levels, border.shape[1]).swapaxes(1, 2)
-    base = _patterns(grouping, padded=True, pool=False)
+def rows_as_base(row_blocks: RowBlocks, dense_columns: np.ndarray, B: sparse.coo_array) -> Base:
+    """The base of the sparse solver, whose rows have B on the nodes' columns. `dense_columns` are (n, m)."""
+    t, levels = row_blocks.present.shape
+    columns = (row_blocks.Q.T @ dense_columns).reshape(t, levels, dense_columns.shape[1]).swapaxes(1, 2)
+    base = _patterns(row_blocks, padded=True, pool=False)
     return base._replace(columns=np.ascontiguousarray(columns), entries=entries_of(B, t, levels))

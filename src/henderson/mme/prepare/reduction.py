@@ -21,8 +21,8 @@ class Reduction:
     """The n-row matrices that a response meets.
 
     `X` is weighted and orthogonal. `X_outside` and `above` are what the base's `Q` leaves of it and of the
-    upper tiers; `outside` is false if it leaves nothing. `t` and `a` are the heights of the base and
-    the border.
+    upper groupings; `outside` is false if it leaves nothing. `t` and `a` are the heights of the base and
+    `group_products`.
     """
 
     offset: Numbers
@@ -58,12 +58,12 @@ class Reduction:
         return Response(*products, xp.transpose(shift), variance)
 
     def split(self, Y: Numbers, noise: Numbers = 0.0) -> tuple[tuple[Numbers, Numbers, Numbers], Numbers]:
-        """The `base`, `border` and `within` of weighted columns (n, m), and what the base leaves of them.
+        """The first three fields of a `Response` for weighted columns (n, m), and what the base leaves.
 
         That counts as 0 where its sum of squares is below the `noise`.
         """
         xp, m = np if isinstance(Y, np.ndarray) else jnp, Y.shape[1]
-        base = border = None
+        base = group_products = None
         if self.Q is not None:
             base = self.Q.T @ Y
             Y = Y - self.Q @ base if self.outside else xp.zeros_like(Y)
@@ -71,8 +71,8 @@ class Reduction:
             Y = Y * (xp.einsum("nm,nm->m", Y, Y) >= noise)
             base = base.T.reshape(m, self.t, -1)
         if self.above is not None:
-            border = (self.above.T @ Y).T.reshape(m, self.a, -1)
-        within = [self.X_outside.T @ Y, xp.einsum("nm,nm->m", Y, Y)[None]]
+            group_products = (self.above.T @ Y).T.reshape(m, self.a, -1)
+        cross_products = [self.X_outside.T @ Y, xp.einsum("nm,nm->m", Y, Y)[None]]
         if self.crossed is not None:
-            within.insert(0, self.crossed.T @ Y)
-        return (base, border, xp.concatenate(within).T), Y
+            cross_products.insert(0, self.crossed.T @ Y)
+        return (base, group_products, xp.concatenate(cross_products).T), Y

@@ -1,7 +1,7 @@
 """The cross-products of responses that each have their own weights. A missing value is a weight of 0.
 
 Without a base, every cross-product is linear in the weights, so one matrix product gives those of all
-responses. With the blocks of R as the base, the weights only scale its rows. The basis of X and the axes of
+responses. With the blocks of R as the base, the weights only scale its rows. The bases of X and of
 the terms stay those of all rows.
 """
 
@@ -82,13 +82,13 @@ class Reweighting:
         self.incidences = [sparse.csr_array((np.ones(n), (level, np.arange(n)))) for level in levels]
 
     @cached_property
-    def _within_products(self) -> sparse.csr_array:
+    def _of_crossed(self) -> sparse.csr_array:
         return _row_products(self.crossed, self.crossed)
 
     @cached_property
-    def _border_products(self) -> sparse.csr_array:
-        tiers = sparse.csr_array(self.rows.above.data.reshape(-1, self.rows.a))
-        return _row_products(self.rows.above, sparse.hstack([tiers, self.crossed], format="csr"))
+    def _of_groupings(self) -> sparse.csr_array:
+        groupings = sparse.csr_array(self.rows.above.data.reshape(-1, self.rows.a))
+        return _row_products(self.rows.above, sparse.hstack([groupings, self.crossed], format="csr"))
 
     @np.errstate(all="ignore")
     def reduce(self, Y: np.ndarray, weights: np.ndarray, covariates: np.ndarray | None) -> ReducedResponses:
@@ -124,11 +124,13 @@ class Reweighting:
             "aliased": aliased.astype(float),
         }
         if system.data.base is None:
-            base, border, within, own = None, *self._without_base(columns, root, nobs, shared)
+            base, group_products, cross_products, own = None, *self._without_base(columns, root, nobs, shared)
         else:
-            base, border, within, own = self._with_blocks(columns, root, shared)
+            base, group_products, cross_products, own = self._with_blocks(columns, root, shared)
         return ReducedResponses(
-            Response(base, border, within, shift, squares / np.maximum(nobs - rank, 1), own), sound, bases
+            Response(base, group_products, cross_products, shift, squares / np.maximum(nobs - rank, 1), own),
+            sound,
+            bases,
         )
 
     def _rank(
@@ -159,26 +161,32 @@ class Reweighting:
     def _without_base(
         self, columns: np.ndarray, root: np.ndarray, nobs: np.ndarray, shared: dict[str, np.ndarray]
     ) -> tuple[np.ndarray | None, np.ndarray, OwnData]:
-        """y's part of the border and of `within`, and all the rest."""
+        """y's part of `group_products` and of `cross_products`, and all the rest."""
         m, c, a = len(root), self.crossed.shape[1], self.rows.a
         weighted = columns * root[:, None]
         mixed = _across(self.crossed.T, weighted)
         top = np.concatenate(
-            [_across(self._within_products, root**2).reshape(m, c, c), np.swapaxes(mixed, 1, 2)], 2
+            [_across(self._of_crossed, root**2).reshape(m, c, c), np.swapaxes(mixed, 1, 2)], 2
         )
-        within = np.concatenate([top, np.concatenate([mixed, columns @ np.swapaxes(columns, 1, 2)], 2)], 1)
-        own = OwnData(within[:, :-1, :-1], df=nobs.astype(float), **shared)
+        cross_products = np.concatenate(
+            [top, np.concatenate([mixed, columns @ np.swapaxes(columns, 1, 2)], 2)], 1
+        )
+        own = OwnData(cross_products[:, :-1, :-1], df=nobs.astype(float), **shared)
         if self.rows.above is None:
-            return None, within[:, -1], own
-        sparse_part = _across(self._border_products, root**2).reshape(m, a, -1, a + c).swapaxes(2, 3)
+            return None, cross_products[:, -1], own
+        sparse_part = _across(self._of_groupings, root**2).reshape(m, a, -1, a + c).swapaxes(2, 3)
         dense_part = _across(self.rows.above.T, weighted).reshape(m, columns.shape[1], a, -1).swapaxes(1, 2)
-        border = np.concatenate([sparse_part, dense_part], axis=2)
-        return border[:, :, -1], within[:, -1], own._replace(border=border[:, :, :-1])
+        group_products = np.concatenate([sparse_part, dense_part], axis=2)
+        return (
+            group_products[:, :, -1],
+            cross_products[:, -1],
+            own._replace(group_products=group_products[:, :, :-1]),
+        )
 
     def _with_blocks(
         self, columns: np.ndarray, root: np.ndarray, shared: dict[str, np.ndarray]
     ) -> tuple[np.ndarray, np.ndarray | None, np.ndarray, OwnData]:
-        """y's part of the base, of the border and of `within`, and all the rest. The base holds every row."""
+        """The first three fields of a `Response`, and all the rest. The base holds every row."""
         data, (m, width, _) = self.system.data, columns.shape
         base = data.base
         assert base is not None
@@ -192,8 +200,10 @@ class Reweighting:
             value=None if base.entries is None else base.entries.value * scale[:, :, base.entries.level],
             **shared,
         )
-        border = None if data.border is None else np.zeros((m, *data.border[:, 0].shape))
-        return dense[:, :, -1], border, np.zeros((m, len(data.within) + 1)), own
+        group_products = (
+            None if data.group_products is None else np.zeros((m, *data.group_products[:, 0].shape))
+        )
+        return dense[:, :, -1], group_products, np.zeros((m, len(data.cross_products) + 1)), own
 
 
 def _centre(columns: np.ndarray, left_out: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

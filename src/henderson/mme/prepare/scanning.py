@@ -45,18 +45,20 @@ class Scanning:
     def _block(self, covariates: np.ndarray) -> tuple[Response, np.ndarray]:
         data, (m, n) = self.system.data, covariates.shape
         s = np.ascontiguousarray(in_basis(self.system, covariates).T)
-        (base, border, within), outside = self.rows.split(s)
+        (base, group_products, cross_products), outside = self.rows.split(s)
         # Its last two entries are the products with the column that stands in, and with itself.
-        within = np.delete(within, -2, axis=1)
-        own_within = np.repeat(data.within[None], m, axis=0)
-        own_within[:, -1] = own_within[:, :, -1] = within
+        cross_products = np.delete(cross_products, -2, axis=1)
+        own_products = np.repeat(data.cross_products[None], m, axis=0)
+        own_products[:, -1] = own_products[:, :, -1] = cross_products
         own = OwnData(
-            within=own_within,
-            border=None if data.border is None else _with_last(data.border, border),
+            cross_products=own_products,
+            group_products=None
+            if data.group_products is None
+            else _with_last(data.group_products, group_products),
             columns=None if data.base is None else _with_last(data.base.columns, base),
         )
-        y_base, y_border, y_within = take(self.response, np.zeros(m, np.intp))
-        y_within[:, -2] = self.y_outside[:, 0] @ outside
+        y_base, y_groups, y_products = take(self.response, np.zeros(m, np.intp))
+        y_products[:, -2] = self.y_outside[:, 0] @ outside
 
         squares = np.einsum("nm,nm->m", s, s)
         beyond_X = squares - np.sum((self.X.T @ s) ** 2, axis=0) / n
@@ -67,7 +69,7 @@ class Scanning:
             & (left > LEAST_PIVOT * self.y @ self.y)
         )
         variance = np.where(left < ROUNDING * self.total, 0, left) / max(n - self.system.layout.p, 1)
-        return Response(y_base, y_border, y_within, np.tile(self.shift, (m, 1)), variance, own), sound
+        return Response(y_base, y_groups, y_products, np.tile(self.shift, (m, 1)), variance, own), sound
 
     def reduce(self, covariates: np.ndarray) -> ReducedResponses:
         """For the finite rows of `covariates`, (m, n)."""

@@ -16,7 +16,7 @@ def bucket(size: int, least: int = 32) -> int:
     return -(-size // step) * step
 
 
-def core_bucket(size: int) -> int:
+def dense_bucket(size: int) -> int:
     """The same for a dense dimension, whose cost is cubic."""
     return max(8, 2 ** int(size - 1).bit_length()) if size <= 128 else -(-size // 64) * 64
 

@@ -99,17 +99,17 @@ def traced_basis(X: Array) -> tuple[Array, Array, Array]:
         return jnp.zeros((0, 0)), jnp.zeros(0, bool), jnp.zeros((0, 0))
     norms = jnp.linalg.norm(X, axis=0)
     norms = jnp.where(norms == 0, 1, norms)
+    # Each row has a column of X, and after it the combination of the given columns that it is.
+    rows = jnp.hstack([(X / norms).T, jnp.eye(p)])
 
-    def orthogonalize(done: Array, column: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-        """Each row has a column of X, and after it the combination of the given columns that it is."""
-        j, row = column
+    def orthogonalize(done: Array, j: Array) -> tuple[Array, Numbers]:
+        row = rows[j]
         for _ in range(2):
             row = row - (done[:, :n] @ row[:n]) @ done
         left = jnp.linalg.norm(row[:n])
         return done.at[j].set(jnp.where(left <= ALIASED, 0, row / left)), (left <= ALIASED, row[n:])
 
-    rows = jnp.hstack([(X / norms).T, jnp.eye(p)])
-    done, (aliased, combinations) = lax.scan(orthogonalize, jnp.zeros_like(rows), (jnp.arange(p), rows))
+    done, (aliased, combinations) = lax.scan(orthogonalize, jnp.zeros_like(rows), jnp.arange(p))
     basis, null = done[:, n:].T, combinations.T * aliased
     null = jnp.where(jnp.abs(null) > NULL_ROUNDING * jnp.abs(basis).sum(axis=1, keepdims=True), null, 0)
     return basis * np.sqrt(n) / norms[:, None], aliased, null / norms[:, None]
@@ -129,42 +129,42 @@ class TermBasis:
     to_theta: np.ndarray | None = None
 
 
-def has_axes(term: Term) -> bool:
+def is_unstructured(term: Term) -> bool:
     """Whether a term's G is unstructured, and so keeps its form when the columns are combined."""
     return type(term.structure) is Unstructured and term.shape[1] > 1
 
 
 def weighted_rows(Z: sparse.csr_array, root_weights: np.ndarray | None) -> sparse.csr_array:
-    """W^½ Z, with the same pattern."""
+    """W^½ Z, with the same places filled."""
     if root_weights is None:
         return Z
     data = Z.data * np.repeat(root_weights, np.diff(Z.indptr))
     return sparse.csr_array((data, Z.indices, Z.indptr), shape=Z.shape)
 
 
-def orthogonal_axes(term: Term, Z: sparse.csr_array) -> np.ndarray | None:
-    """The (d, d) combinations that make the columns of the weighted Z orthogonal, if the term has axes."""
+def orthogonal_basis(term: Term, Z: sparse.csr_array) -> np.ndarray | None:
+    """The (d, d) combinations that make the weighted columns orthogonal, if G is unstructured."""
     n, d = Z.shape[0], term.shape[1]
-    if not has_axes(term) or Z.nnz != n * d or term.level is None:
+    if not is_unstructured(term) or Z.nnz != n * d or term.level is None:
         return None
     columns = fixed_basis(level_columns(Z, d))
     return None if columns.aliased.any() else columns.basis
 
 
-def congruence(axes: Numbers) -> Numbers:
-    """The matrix of G̃ ↦ B G̃ B' on lower triangles, for `axes` B, (..., d, d)."""
-    rows, cols = np.tril_indices(axes.shape[-1])
-    A, B = axes[..., rows, :], axes[..., cols, :]
+def congruence(basis: Numbers) -> Numbers:
+    """The matrix of G̃ ↦ B G̃ B' on lower triangles, for `basis` B, (..., d, d)."""
+    rows, cols = np.tril_indices(basis.shape[-1])
+    A, B = basis[..., rows, :], basis[..., cols, :]
     return A[..., rows] * B[..., cols] + (rows != cols) * A[..., cols] * B[..., rows]
 
 
-def term_basis(Z: sparse.csr_array, d: int, axes: np.ndarray | None) -> TermBasis:
-    """The basis of a term with d effects a level: along its `axes`, or else with each column scaled."""
-    if axes is not None:
+def term_basis(Z: sparse.csr_array, d: int, basis: np.ndarray | None) -> TermBasis:
+    """The basis of a term with d effects a level: the given `basis`, or else with each column scaled."""
+    if basis is not None:
         combined = sparse.csr_array(
-            ((level_columns(Z, d) @ axes).ravel(), Z.indices, Z.indptr), shape=Z.shape
+            ((level_columns(Z, d) @ basis).ravel(), Z.indices, Z.indptr), shape=Z.shape
         )
-        return TermBasis(combined, axes, np.ones(d), congruence(axes))
+        return TermBasis(combined, basis, np.ones(d), congruence(basis))
     column = Z.indices % d
     squares = np.bincount(column, Z.data**2, d) / np.maximum(np.bincount(column, Z.data != 0, d), 1)
     # Powers of two change no digit.

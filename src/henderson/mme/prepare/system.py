@@ -16,12 +16,12 @@ from henderson.design.precision import dense_kernel
 from henderson.errors import InputError
 from henderson.mme.layout import Data, Layout, Response, TermData, footprint
 from henderson.mme.prepare import costs, places
-from henderson.mme.prepare.arrangement import WeightedDesign, as_matrices, in_rounds, in_tiers
+from henderson.mme.prepare.arrangement import WeightedDesign, as_matrices, in_rounds, nested
 from henderson.mme.prepare.order import choose
 from henderson.mme.prepare.sizes import pad
 from henderson.mme.prepare.standardize import (
-    has_axes,
-    orthogonal_axes,
+    is_unstructured,
+    orthogonal_basis,
     term_basis,
     weighted_rows,
 )
@@ -33,23 +33,23 @@ from henderson.runtime.placement import Device, Devices
 
 # Beyond this many operations for a Hessian, the average information is the faster way to the optimum.
 LARGE_WORK = 10_000_000
-# A sparse core goes further, as it takes seconds to compile a second program for the exact information.
+# The sparse solver goes further, as it takes seconds to compile a second program for the exact information.
 LARGE_SPARSE_WORK = 5e9
 # Responses are reduced in blocks of about this many numbers, which stay in the processor's cache.
 BLOCK_NUMBERS = 100_000
 WIDEST_BLOCK = 256
-# The most columns of X whose covariance matrix a sparse core forms for any function of b.
+# The most columns of X whose covariance matrix the sparse solver forms for any function of b.
 WIDE_X = 64
 # Many functions are worth a sparse system that costs up to this many times the dense one.
-TWIN_COST = 5
+SPARSE_FOR_FUNCTIONS = 5
 
 
 class System:
     """The `layout`, `data` and `reduction` of a design.
 
     For one response, sizes are `padded` to a few buckets, so that models share their programs. The engine
-    works in θ̃, with θ = `to_theta` θ̃: an unstructured term has G = B G̃ B' for axes B that make its columns
-    orthogonal. `axes` gives other ones by the term's number, or None for the term's own θ. Likewise
+    works in θ̃, with θ = `to_theta` θ̃: an unstructured term has G = B G̃ B' for bases B that make its columns
+    orthogonal. `term_bases` gives other ones by the term's number, or None for the term's own θ. Likewise
     `fixed_rotation` turns the orthogonal basis of X.
 
     A system that is `reweighted` for each response does nothing to the rows that depends on the weights:
@@ -63,7 +63,7 @@ class System:
         self,
         design: Design,
         padded: bool = True,
-        axes: Mapping[int, np.ndarray | None] | None = None,
+        term_bases: Mapping[int, np.ndarray | None] | None = None,
         fixed_rotation: np.ndarray | None = None,
         reweighted: bool = False,
         solver: str = "auto",
@@ -79,22 +79,22 @@ class System:
         self.bases = []
         for i, term in enumerate(design.terms):
             Z = weighted_rows(term.Z, root_weights)
-            along = axes[i] if axes and i in axes else orthogonal_axes(term, Z)
+            along = term_bases[i] if term_bases and i in term_bases else orthogonal_basis(term, Z)
             self.bases.append(term_basis(Z, term.shape[1], along))
 
         rows = WeightedDesign(design, self.bases, block, root_weights)
         if solver == "reference":
             found = as_matrices(rows)
         else:
-            tiers = choose(design, block, may_rotate=not reweighted)
+            groupings = choose(design, block, may_rotate=not reweighted)
             if solver != "auto":
                 budget = np.inf if solver == "sparse" else 0
             elif budget is None:
-                budget = 0 if reweighted else costs.gain_over_tiers(design, tiers)
+                budget = 0 if reweighted else costs.saving_over_nested(design, groupings)
             in_sparse = in_rounds(rows, budget, reweighted) if budget > 0 else None
-            found = in_sparse or in_tiers(rows, tiers, padded, fixed_rotation, reweighted)
-        self.tiers, self.crossed, self.levels = found.tiers, found.crossed, found.levels
-        self.fixed, self.grouping, self.reduction = found.fixed, found.grouping, found.reduction
+            found = in_sparse or nested(rows, groupings, padded, fixed_rotation, reweighted)
+        self.groupings, self.crossed, self.levels = found.groupings, found.crossed, found.levels
+        self.fixed, self.row_blocks, self.reduction = found.fixed, found.row_blocks, found.reduction
         self.indexing, arrays = found.indexing, found.arrays
         self.padded = padded or self.indexing is not None
 
@@ -102,8 +102,8 @@ class System:
         constant = n * np.log(2 * np.pi) - (0 if root_weights is None else 2 * np.sum(np.log(root_weights)))
         self.data = Data(
             terms=tuple(self._term_data(i) for i in range(len(design.terms))),
-            sizes=tuple(np.zeros((0, self.levels[tier.terms[0]])) for tier in self.tiers),
-            df=np.float64(n - (0 if self.grouping is None else self.grouping.present.sum())),
+            sizes=tuple(np.zeros((0, self.levels[grouping.terms[0]])) for grouping in self.groupings),
+            df=np.float64(n - (0 if self.row_blocks is None else self.row_blocks.present.sum())),
             unit=np.float64(unit),
             constants=np.array([constant, constant - p * np.log(2 * np.pi) + self.fixed.logdet]),
             **arrays._asdict(),
@@ -112,7 +112,7 @@ class System:
             terms=tuple(term.structure for term in design.terms),
             residual=design.residual.structure,
             blocked=block is not None,
-            tiers=tuple(tier.terms for tier in self.tiers),
+            groupings=tuple(grouping.terms for grouping in self.groupings),
             crossed=tuple((i, self.levels[i]) for i in self.crossed),
             p=p,
             large=False,
@@ -123,7 +123,7 @@ class System:
         elif self.indexing is None:
             large = arrays.work * layout.count > LARGE_WORK
         else:
-            work = costs.operations(self.indexing.graph, len(arrays.within))
+            work = costs.operations(self.indexing.graph, len(arrays.cross_products))
             large = work * layout.count > LARGE_SPARSE_WORK
         unpooled_batch = not self.padded and (arrays.base is None or arrays.base.moments is None)
         self.layout = replace(layout, large=large, by_vectors=large or unpooled_batch)
@@ -135,8 +135,8 @@ class System:
             positions = positions[np.minimum(np.arange(levels), len(positions) - 1)]
         if term.present is not None:
             scale = scale * pad(term.present.T, len(positions))
-        in_pattern = self.indexing is not None and not isinstance(term.kernel, np.ndarray)
-        if term.kernel is not None and i in self.crossed and not in_pattern:
+        in_sparsity = self.indexing is not None and not isinstance(term.kernel, np.ndarray)
+        if term.kernel is not None and i in self.crossed and not in_sparsity:
             kernel = pad(pad(dense_kernel(term.kernel), levels), levels, axis=0)
         return TermData(positions, scale, kernel)
 
@@ -164,7 +164,7 @@ class System:
     def _needed_bytes(self) -> float:
         if self.indexing is None:
             return 8.0 * costs.HELD_REST * footprint(self.data)
-        return costs.needed_bytes(self.indexing.graph, len(self.data.within))
+        return costs.needed_bytes(self.indexing.graph, len(self.data.cross_products))
 
     @property
     def has_wide_X(self) -> bool:
@@ -179,64 +179,66 @@ class System:
     @cached_property
     def evaluation_size(self) -> int:
         """About how many numbers one evaluation works on. A large block counts as its inverse costs."""
-        sides = len(self.data.within), 0 if self.data.base is None else len(self.data.base.present)
+        sides = len(self.data.cross_products), 0 if self.data.base is None else len(self.data.base.present)
         return footprint(self.data) + sum(side**3 for side in sides if side > ELEMENTWISE_INVERSE)
 
     @cached_property
-    def axes(self) -> np.ndarray:
-        """The axes B of each unstructured term, row by row in one vector; NaN for one in its own θ."""
+    def term_bases(self) -> np.ndarray:
+        """The basis B of each unstructured term, row by row in one vector; NaN for one in its own θ."""
         flat = [
             np.full(basis.basis.size, np.nan) if basis.to_theta is None else basis.basis.ravel()
             for term, basis in zip(self.design.terms, self.bases, strict=True)
-            if has_axes(term)
+            if is_unstructured(term)
         ]
         return np.concatenate([np.zeros(0), *flat])
 
-    def rotated(self, axes: Mapping[int, np.ndarray | None], fixed_rotation: np.ndarray | None) -> System:
+    def rotated(
+        self, term_bases: Mapping[int, np.ndarray | None], fixed_rotation: np.ndarray | None
+    ) -> System:
         """The system in other bases, with the same way of elimination."""
         return System(
             self.design,
             self.padded,
-            axes,
+            term_bases,
             fixed_rotation,
             solver=self.asked_solver,
             budget=np.inf if self.layout.sparse else 0,
         )
 
-    def _twin(self, budget: float) -> System | None:
+    def _with_budget(self, budget: float) -> System | None:
         """There is none if the user has chosen the solver."""
         if self.asked_solver != "auto":
             return None
-        axes = {i: None if each.to_theta is None else each.basis for i, each in enumerate(self.bases)}
-        return System(self.design, axes=axes, budget=budget)
+        term_bases = {i: None if each.to_theta is None else each.basis for i, each in enumerate(self.bases)}
+        return System(self.design, term_bases=term_bases, budget=budget)
 
-    # A system never caches itself as its twin: in a cycle, its arrays would outlive the fit.
+    # A system never caches itself: in a cycle, its arrays would outlive the fit.
     @property
-    def dense_twin(self) -> System | None:
-        """The system of tiers with the same θ̃, if that is within the limits."""
-        return self._in_tiers if self.layout.sparse else self
+    def with_nested_solver(self) -> System | None:
+        """The nested solver's system with the same θ̃, if that is within the limits."""
+        return self._nested if self.layout.sparse else self
 
     @property
-    def sparse_twin(self) -> System | None:
+    def with_sparse_solver(self) -> System | None:
         """The sparse system with the same θ̃, if it costs no more than a few times as much as this one."""
         return self if self.layout.sparse else self._in_rounds
 
     @cached_property
-    def _in_tiers(self) -> System | None:
+    def _nested(self) -> System | None:
         if not costs.may_be_dense(self.design):
             return None
         try:
-            return self._twin(budget=0)
+            return self._with_budget(budget=0)
         except InputError:
             return None
 
     @cached_property
     def _in_rounds(self) -> System | None:
-        budget = TWIN_COST * float(
-            costs.INVERSE * len(self.data.within) ** 3 + costs.PAIR * footprint(self.data)
+        budget = SPARSE_FOR_FUNCTIONS * float(
+            costs.INVERSE * len(self.data.cross_products) ** 3 + costs.PAIR * footprint(self.data)
         )
-        twin = self._twin(budget)
-        return twin if twin is not None and twin.layout.sparse else None
+        other = self._with_budget(budget)
+        return other if other is not None and other.layout.sparse else None
 
     @cached_property
     def to_theta(self) -> np.ndarray:

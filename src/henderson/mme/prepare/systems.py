@@ -9,45 +9,47 @@ import numpy as np
 from henderson.design import Design
 from henderson.design.observations import Observations, own_observations
 from henderson.design.subset import for_scan
-from henderson.mme.prepare.standardize import congruence, has_axes
+from henderson.mme.prepare.standardize import congruence, is_unstructured
 from henderson.mme.prepare.system import System
 
-# Axes that another machine has computed from the same rows differ by less than this.
-SAME_AXES = 1e-12
+# Bases that another machine has computed from the same rows differ by less than this.
+SAME_BASES = 1e-12
 
 
-def axes_size(design: Design) -> int:
-    """The length of `System.axes`."""
-    return sum(term.shape[1] ** 2 for term in design.terms if has_axes(term))
+def bases_size(design: Design) -> int:
+    """The length of `System.term_bases`."""
+    return sum(term.shape[1] ** 2 for term in design.terms if is_unstructured(term))
 
 
-def axes_by_term(design: Design, axes: np.ndarray) -> dict[int, np.ndarray | None]:
-    """From `System.axes` back to the argument of a `System`."""
+def bases_by_term(design: Design, term_bases: np.ndarray) -> dict[int, np.ndarray | None]:
+    """From `System.term_bases` back to the argument of a `System`."""
     found: dict[int, np.ndarray | None] = {}
     for i, term in enumerate(design.terms):
-        if has_axes(term):
+        if is_unstructured(term):
             d = term.shape[1]
-            matrix, axes = axes[: d * d].reshape(d, d), axes[d * d :]
+            matrix, term_bases = term_bases[: d * d].reshape(d, d), term_bases[d * d :]
             found[i] = None if np.isnan(matrix).any() else matrix
     return found
 
 
-def in_user_theta(design: Design, axes: np.ndarray, root: np.ndarray) -> np.ndarray:
-    """Roots of Σ, (m, k, k), from the θ̃ of each response's `axes`, (m, ·), to the user's θ."""
+def in_user_theta(design: Design, term_bases: np.ndarray, root: np.ndarray) -> np.ndarray:
+    """Roots of Σ, (m, k, k), from the θ̃ of each response's `term_bases`, (m, ·), to the user's θ."""
     root = root.copy()
     for term, component in zip(design.terms, design.components, strict=False):
-        if has_axes(term):
+        if is_unstructured(term):
             d = term.shape[1]
-            matrices, axes = axes[:, : d * d].reshape(-1, d, d), axes[:, d * d :]
+            matrices, term_bases = term_bases[:, : d * d].reshape(-1, d, d), term_bases[:, d * d :]
             root[:, component.theta] = (
                 congruence(np.where(np.isnan(matrices), np.eye(d), matrices)) @ root[:, component.theta]
             )
     return root
 
 
-def same_axes(axes: np.ndarray, system: System) -> np.ndarray:
-    """Whether each of the `axes`, (..., ·), are the system's."""
-    return np.asarray(np.isclose(axes, system.axes, rtol=SAME_AXES, atol=0, equal_nan=True).all(axis=-1))
+def same_bases(term_bases: np.ndarray, system: System) -> np.ndarray:
+    """Whether each of the `term_bases`, (..., ·), are the system's."""
+    return np.asarray(
+        np.isclose(term_bases, system.term_bases, rtol=SAME_BASES, atol=0, equal_nan=True).all(axis=-1)
+    )
 
 
 class Systems:
@@ -71,7 +73,7 @@ class Systems:
 
     @cached_property
     def observations(self) -> Observations:
-        """The design's own numbers. They are formed once, so that they can be told from others by identity."""
+        """The design's own numbers. They are formed once, so that `is` can tell them from others."""
         return own_observations(self.design)
 
     def replaced(self, design: Design, new: Observations) -> Systems:
@@ -104,15 +106,15 @@ class Systems:
     def gains_by_batches(self, system: System) -> bool:
         """Not where there is nothing to search for, nor where one response keeps the device busy.
 
-        A scan gains even then, since each single fit would have to make its system anew. A sparse core
+        A scan gains even then, since each single fit would have to make its system anew. The sparse solver
         has no batches.
         """
         layout, scan = system.layout, self.scanned and not system.reweighted
         return layout.count > 0 and not layout.sparse and (not layout.large or scan)
 
-    def along(self, axes: np.ndarray) -> System:
-        """The padded system with these axes. A new one is not kept: each response may have its own."""
+    def along(self, term_bases: np.ndarray) -> System:
+        """The padded system with these bases. A new one is not kept: each response may have its own."""
         for system in list(self._built.values()):
-            if system.padded and same_axes(axes, system):
+            if system.padded and same_bases(term_bases, system):
                 return system
-        return System(self.design, axes=axes_by_term(self.design, axes), solver=self.solver)
+        return System(self.design, term_bases=bases_by_term(self.design, term_bases), solver=self.solver)

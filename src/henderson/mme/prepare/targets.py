@@ -9,9 +9,9 @@ import numpy as np
 from scipy import sparse
 
 from henderson.mme.kriging import Bins, Points, Targets
-from henderson.mme.layout import core_size, footprint
+from henderson.mme.layout import footprint, schur_size
 from henderson.mme.prepare.places import Arranged, solution_starts
-from henderson.mme.prepare.sizes import bucket, core_bucket, pad
+from henderson.mme.prepare.sizes import bucket, dense_bucket, pad
 from henderson.runtime.devices import power_of_two
 from henderson.runtime.linalg import ELEMENTWISE_INVERSE
 
@@ -41,7 +41,7 @@ class Unobserved(NamedTuple):
 
 
 class _Entrance(NamedTuple):
-    """How the g groups of a term or of the residual enter the engine, at a `step`, or with None in the core.
+    """How the g groups of a term or of the residual enter the equations: at a `step`, or after all.
 
     A group has t effects or errors at its `positions` (1 or g, t, dims), which the engine has times `scale`
     (1 or g, t). `levels` (g, L) spreads them over the levels of the step.
@@ -55,35 +55,37 @@ class _Entrance(NamedTuple):
 
 def _step_sizes(system: Arranged) -> list[tuple[int, int]]:
     """The effects of a level and the number of levels, for each step. Blocks of R alone have no effects."""
-    sizes = [(tier.d, system.levels[tier.terms[0]]) for tier in system.tiers]
-    if system.grouping is not None and system.grouping.Z is None and system.layout.solver != "reference":
-        sizes.insert(0, (0, system.grouping.present.shape[1]))
+    sizes = [(grouping.d, system.levels[grouping.terms[0]]) for grouping in system.groupings]
+    if system.row_blocks is not None and system.row_blocks.Z is None and system.layout.solver != "reference":
+        sizes.insert(0, (0, system.row_blocks.present.shape[1]))
     return sizes
 
 
 def _term_entrance(system: Arranged, i: int) -> _Entrance:
     term, levels = system.data.terms[i], sparse.eye_array(system.levels[i], format="csr")
-    tiers = [tier.terms for tier in system.tiers]
-    first = len(_step_sizes(system)) - len(tiers)
-    step = next((first + j for j, terms in enumerate(tiers) if i in terms), None)
-    if step == 0 and system.grouping is not None and system.grouping.rotation is not None:
-        levels = sparse.csr_array(system.grouping.rotation)
+    groupings = [grouping.terms for grouping in system.groupings]
+    first = len(_step_sizes(system)) - len(groupings)
+    step = next((first + j for j, terms in enumerate(groupings) if i in terms), None)
+    if step == 0 and system.row_blocks is not None and system.row_blocks.rotation is not None:
+        levels = sparse.csr_array(system.row_blocks.rotation)
     return _Entrance(step, term.positions, term.scale.T, levels)
 
 
 def _residual_entrance(system: Arranged) -> _Entrance:
-    grouping, block = system.grouping, system.design.residual.block
-    assert grouping is not None and grouping.positions is not None and block is not None
-    (t, levels), Q = grouping.present.shape, sparse.csr_array(grouping.Q)
+    row_blocks, block = system.row_blocks, system.design.residual.block
+    assert row_blocks is not None and row_blocks.positions is not None and block is not None
+    (t, levels), Q = row_blocks.present.shape, sparse.csr_array(row_blocks.Q)
     slot, level = np.divmod(Q.indices[Q.indptr[:-1]], levels)
     example = np.unique(block, return_index=True)[1]
     # The engine's errors are those of R₀, times the root of the unit.
     scale = np.zeros((len(example), t))
     scale[block, slot] = np.sqrt(system.data.unit)
     rows = Q[example]
-    spread = sparse.csr_array((rows.data, rows.indices % levels, rows.indptr), (len(example), levels))
+    levels_of_blocks = sparse.csr_array(
+        (rows.data, rows.indices % levels, rows.indptr), (len(example), levels)
+    )
     step = None if system.layout.solver == "reference" else 0
-    return _Entrance(step, _of_groups(grouping.positions, level[example]), scale, spread)
+    return _Entrance(step, _of_groups(row_blocks.positions, level[example]), scale, levels_of_blocks)
 
 
 def _of_groups(values: np.ndarray, group: np.ndarray) -> np.ndarray:
@@ -118,7 +120,7 @@ class _Packing:
         bin_in_level, slot = np.divmod(np.arange(len(self._keys)) - first[which], slots)
         self._bin = (np.cumsum(bins_of_level) - bins_of_level)[which] + bin_in_level
         bins = max(int(bins_of_level.sum()), pairs // slots)
-        self.shape = slots, bins if bins in (1, q) else core_bucket(bins)
+        self.shape = slots, bins if bins in (1, q) else dense_bucket(bins)
         self._place = slot * self.shape[1] + self._bin
 
     def places(self, function: np.ndarray, level: np.ndarray) -> np.ndarray:
@@ -148,16 +150,16 @@ class _Targeting:
             i: _term_entrance(system, i) if i < terms else _residual_entrance(system) for i in parts
         }
         self._heights = [d for d, _ in self._sizes]
-        if system.grouping is not None and self._heights:
-            self._heights[0] = max(self._heights[0], len(system.grouping.present))
+        if system.row_blocks is not None and self._heights:
+            self._heights[0] = max(self._heights[0], len(system.row_blocks.present))
 
     def run_length(self) -> int:
         """How many functions are taken together. Each run repeats the elimination, so it grows with that."""
         system = self._system
         # A function holds its rows in each step, and a copy of the step's columns unless it shares a bin.
-        columns = core_size(system.layout, system.data) + 1
+        columns = schur_size(system.layout, system.data) + 1
         width = sum(height + columns * min(height, ELEMENTWISE_INVERSE) for height in self._heights)
-        rotated = bool(system.tiers) and system.tiers[0].level is None
+        rotated = bool(system.groupings) and system.groupings[0].level is None
         if system.layout.solver == "reference":
             width = len(system.design.y)
         if rotated:
@@ -185,7 +187,7 @@ class _Targeting:
     def targets(self, functions: sparse.csr_array, unobserved: Sequence[Unobserved]) -> Targets:
         """For q functions of the solution, one a row."""
         q, starts = functions.shape[0], solution_starts(self._system)
-        starts = [0] * (len(self._sizes) - len(self._system.tiers)) + starts
+        starts = [0] * (len(self._sizes) - len(self._system.groupings)) + starts
         own = [functions[:, starts[i] : starts[i + 1]].tocoo() for i in range(len(self._sizes))]
         touched = [
             [(each.row, each.col % levels)] for each, (_, levels) in zip(own, self._sizes, strict=True)
@@ -209,7 +211,8 @@ class _Targeting:
     def _points(self, new: Unobserved, shares: sparse.coo_array, packings: list[_Packing]) -> Points:
         entrance, group = self._entrances[new.part], np.maximum(new.group, 0)
         if entrance.step is None and new.part == len(self._system.design.terms):
-            share, variance = shares.T.toarray(), np.ones(len(group))
+            share = shares.T.toarray()
+            variance: np.ndarray = np.ones(len(group))
         elif entrance.step is None:
             share = self._related(new.part, shares.T.toarray())
             variance = share[group, np.arange(len(group))]
@@ -245,7 +248,7 @@ def kriging_runs(
     targeting, count = _Targeting(system, [new.part for new in unobserved]), functions.shape[0]
     most = targeting.run_length()
     runs = -(-count // most)
-    length = bucket(count) if bucket(count) <= most else core_bucket(-(-count // runs))
+    length = bucket(count) if bucket(count) <= most else dense_bucket(-(-count // runs))
     for start in range(0, count, length):
         index = np.minimum(np.arange(start, start + length), count - 1)
         targets = targeting.targets(functions[index], [new.rows(index) for new in unobserved])

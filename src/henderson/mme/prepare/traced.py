@@ -23,7 +23,7 @@ from henderson.design import Design, Term
 from henderson.design.limits import check_size
 from henderson.design.observations import Observations, columns_of, width_of, with_columns
 from henderson.errors import InputError
-from henderson.mme.layout import Data, Layout, Numbers, Response, core_size, solution_size
+from henderson.mme.layout import Data, Layout, Numbers, Response, schur_size, solution_size
 from henderson.mme.prepare.order import choose
 from henderson.mme.prepare.places import effect_places
 from henderson.mme.prepare.prepared import Prepared
@@ -40,7 +40,7 @@ class TermRows(NamedTuple):
     `places` (effects,) has the places in the solution of the effects, whose `columns` of Z are those given.
     """
 
-    level: Numbers | None
+    level: Numbers
     own: Numbers
     places: Numbers
     columns: Numbers
@@ -51,9 +51,9 @@ class TermRows(NamedTuple):
 class Skeleton:
     """`data` has the index arrays of a `layout`, and numbers that only stand in.
 
-    Each row has its `place` in the flattened base, if there is a base. In a sparse core each of its numbers
-    of Z goes to an `entry`. The terms that are `combined` get orthogonal columns. `own` are the design's
-    numbers but for Z, and `unit` is its `Data.unit`.
+    Each row has its `place` in the flattened base, if there is a base. In the sparse solver each of its
+    numbers of Z goes to an `entry`. The terms that are `combined` get orthogonal columns. `own` are the
+    design's numbers but for Z, and `unit` is its `Data.unit`.
     """
 
     layout: Layout = field(metadata={"static": True})
@@ -61,8 +61,8 @@ class Skeleton:
     combined: tuple[bool, ...] = field(metadata={"static": True})
     data: Data
     terms: tuple[TermRows, ...]
-    place: Numbers | None
-    entry: Numbers | None
+    place: Numbers
+    entry: Numbers
     own: Observations
     offset: Numbers
     unit: Numbers
@@ -74,15 +74,15 @@ class Skeleton:
         generic = System(
             _generic(design, system.layout.solver),
             padded=False,
-            axes=dict.fromkeys(range(len(design.terms))),
+            term_bases=dict.fromkeys(range(len(design.terms))),
             reweighted=True,
             solver=system.layout.solver,
         )
         n, data, layout = len(design.y), generic.data, generic.layout
         if not layout.sparse:
-            a = 1 if data.border is None or data.base is not None else len(data.border)
-            check_size(n * a * (a + core_size(layout, data)), "The cross-products of traced data")
-        place = None if generic.grouping is None else generic.grouping.Q.indices
+            a = 1 if data.group_products is None or data.base is not None else len(data.group_products)
+            check_size(n * a * (a + schur_size(layout, data)), "The cross-products of traced data")
+        place = None if generic.row_blocks is None else generic.row_blocks.Q.indices
         places = effect_places(generic)
         return cls(
             layout=layout,
@@ -127,10 +127,12 @@ def _generic(design: Design, solver: str) -> Design:
 def _entries(system: System) -> np.ndarray:
     """For the numbers of all terms side by side, (n, ·): the place of each among the flattened entries."""
     assert (
-        system.data.base is not None and system.data.base.entries is not None and system.grouping is not None
+        system.data.base is not None
+        and system.data.base.entries is not None
+        and system.row_blocks is not None
     )
     entries, terms = system.data.base.entries, system.design.terms
-    slot, group = np.divmod(system.grouping.Q.indices.astype(np.int64), system.grouping.present.shape[1])
+    slot, group = np.divmod(system.row_blocks.Q.indices.astype(np.int64), system.row_blocks.present.shape[1])
     starts = np.cumsum([0, *(term.Z.shape[1] for term in terms)])
 
     def columns(term: Term) -> np.ndarray:
@@ -217,7 +219,7 @@ def fill(skeleton: Skeleton, new: Observations) -> Prepared:
 
 
 def _crossed(skeleton: Skeleton, Zs: list[Array]) -> list[Array]:
-    """The dense Z of each term of the core, (n, levels · d)."""
+    """The dense Z of each term of the Schur complement, (n, levels · d)."""
     found = []
     for i, levels in skeleton.layout.crossed:
         Z, level = Zs[i], skeleton.terms[i].level
@@ -230,15 +232,15 @@ def _crossed(skeleton: Skeleton, Zs: list[Array]) -> list[Array]:
 
 
 def _as_cross_products(skeleton: Skeleton, data: Data, Zs: list[Array], dense: Array) -> Data:
-    """For R = σ²W⁻¹: the sums over all rows, and over those of each level of the first tier."""
-    core, tiers = jnp.hstack([*_crossed(skeleton, Zs), dense]), skeleton.layout.tiers
-    data = data._replace(within=core.T @ core)
-    if not tiers:
+    """For R = σ²W⁻¹: the sums over all rows, and over those of each level of the first grouping."""
+    schur, groupings = jnp.hstack([*_crossed(skeleton, Zs), dense]), skeleton.layout.groupings
+    data = data._replace(cross_products=schur.T @ schur)
+    if not groupings:
         return data
-    nested = jnp.hstack([Zs[i] for tier in tiers for i in tier])
-    products = nested[:, :, None] * jnp.hstack([nested, core])[:, None]
-    sums = jax.ops.segment_sum(products, skeleton.terms[tiers[0][0]].level, data.sizes[0].shape[1])
-    return data._replace(border=jnp.moveaxis(sums, 0, 2))
+    nested = jnp.hstack([Zs[i] for grouping in groupings for i in grouping])
+    products = nested[:, :, None] * jnp.hstack([nested, schur])[:, None]
+    sums = jax.ops.segment_sum(products, skeleton.terms[groupings[0][0]].level, data.sizes[0].shape[1])
+    return data._replace(group_products=jnp.moveaxis(sums, 0, 2))
 
 
 def _as_blocks(skeleton: Skeleton, data: Data, Zs: list[Array], dense: Array, present: Array) -> Data:
@@ -254,37 +256,39 @@ def _as_blocks(skeleton: Skeleton, data: Data, Zs: list[Array], dense: Array, pr
 
     base = base._replace(present=in_blocks([1.0 * present[:, None]])[:, 0])
     data = data._replace(
-        within=jnp.pad(data.within, (0, 1)),
-        border=None if data.border is None else jnp.pad(data.border, ((0, 0), (0, 1), (0, 0))),
+        cross_products=jnp.pad(data.cross_products, (0, 1)),
+        group_products=None
+        if data.group_products is None
+        else jnp.pad(data.group_products, ((0, 0), (0, 1), (0, 0))),
     )
     if layout.sparse:
         return _with_entries(skeleton, data._replace(base=base._replace(columns=in_blocks([dense]))), Zs)
-    tiers = [[Zs[i] for i in tier] for tier in layout.tiers]
+    groupings = [[Zs[i] for i in grouping] for grouping in layout.groupings]
     if base.Z is not None:
-        base = base._replace(Z=in_blocks(tiers.pop(0)))
-    columns = in_blocks([*(Z for tier in tiers for Z in tier), *_crossed(skeleton, Zs), dense])
+        base = base._replace(Z=in_blocks(groupings.pop(0)))
+    columns = in_blocks([*(Z for grouping in groupings for Z in grouping), *_crossed(skeleton, Zs), dense])
     return data._replace(base=base._replace(columns=columns, entries=None))
 
 
 def _with_entries(skeleton: Skeleton, data: Data, Zs: list[Array]) -> Data:
-    """For a sparse core. An aliased column, which is 0, gets a precision of 1 to keep the equations regular."""
-    base, pattern = data.base, data.pattern
-    assert base is not None and base.entries is not None and pattern is not None
+    """For the sparse solver. An aliased column is 0, and a precision of 1 keeps the equations regular."""
+    base, sparsity, aliased = data.base, data.sparsity, data.aliased
+    assert base is not None and base.entries is not None and sparsity is not None and aliased is not None
     value = jnp.zeros(base.entries.value.size).at[skeleton.entry].set(jnp.hstack(Zs))
-    cells, rest, factors = pattern.assembly
-    assembly = pattern.assembly._replace(
+    cells, rest, factors = sparsity.assembly
+    assembly = sparsity.assembly._replace(
         cells=replace(cells, value=cells.value * value[factors[0]] * value[factors[1]]),
         rest=replace(rest, value=rest.value * value[factors[2]] * value[factors[3]]),
     )
-    last, Q = np.arange(-skeleton.layout.p, 0), pattern.Q
+    last, Q = np.arange(-skeleton.layout.p, 0), sparsity.Q
     row, column = (jnp.append(index, Q.shape[0] + last) for index in (Q.row, Q.column))
-    pattern = pattern._replace(
+    sparsity = sparsity._replace(
         assembly=assembly,
-        Q=Triplets(row, column, jnp.append(Q.value, data.aliased), Q.shape),
-        rest=pattern.rest._replace(Q=jnp.asarray(pattern.rest.Q).at[last, last].add(data.aliased)),
+        Q=Triplets(row, column, jnp.append(Q.value, aliased), Q.shape),
+        rest=sparsity.rest._replace(Q=jnp.asarray(sparsity.rest.Q).at[last, last].add(aliased)),
     )
     entries = base.entries._replace(value=value.reshape(base.entries.value.shape))
-    return data._replace(base=base._replace(entries=entries), pattern=pattern, aliased=None)
+    return data._replace(base=base._replace(entries=entries), sparsity=sparsity, aliased=None)
 
 
 def _with_known(skeleton: Skeleton, data: Data, known: Array | None) -> Data:
@@ -309,18 +313,18 @@ def _with_known(skeleton: Skeleton, data: Data, known: Array | None) -> Data:
 
 def _split(data: Data, shift: Array, variance: Array) -> tuple[Data, Response]:
     """The inverse of `attach`."""
-    base, border = data.base, data.border
+    base, group_products = data.base, data.group_products
     response = Response(
         None if base is None else base.columns[:, -1],
-        None if border is None else border[:, -1],
-        data.within[-1],
+        None if group_products is None else group_products[:, -1],
+        data.cross_products[-1],
         shift,
         lax.stop_gradient(variance),
     )
     without_y = data._replace(
         base=None if base is None else base._replace(columns=base.columns[:, :-1]),
-        border=None if border is None else border[:, :-1],
-        within=data.within[:-1, :-1],
+        group_products=None if group_products is None else group_products[:, :-1],
+        cross_products=data.cross_products[:-1, :-1],
     )
     return without_y, response
 
@@ -336,10 +340,11 @@ def _theta_maps(skeleton: Skeleton, bases: list[Array]) -> tuple[Array, Array]:
 
 
 def _to_effects(skeleton: Skeleton, data: Data, fixed: Array, bases: list[Array]) -> Triplets:
-    """b is `fixed` times the last p of the solution, and the effects of a level are its basis times its own."""
+    """b is `fixed` times the last p of the solution, and a level's u is its basis times its own."""
     p, length = skeleton.layout.p, solution_size(skeleton.layout, data)
     rows, columns = np.indices((p, p)).reshape(2, -1)
-    parts, start = [(rows, length - p + columns, fixed.ravel())], p
+    parts: list[tuple[Numbers, ...]] = [(rows, length - p + columns, fixed.ravel())]
+    start = p
     for term, basis, combined in zip(skeleton.terms, bases, skeleton.combined, strict=True):
         d, effect = len(basis), start + jnp.arange(len(term.places))
         if combined:

@@ -19,7 +19,7 @@ def write_choices(writer: ZipWriter, systems: Systems) -> Json:
         new = systems.origin[1]
         arrays, tree = jax.tree.flatten({name: getattr(new, name) for name in new.names})
         members = [writer.array(f"replaced/{i}", np.asarray(array, float)) for i, array in enumerate(arrays)]
-        sections["replaced"] = tree.unflatten(members)
+        sections["replaced"] = jax.tree.unflatten(tree, members)
     return sections
 
 

@@ -37,12 +37,13 @@ STATUSES = {
 }
 # The members for the matrices of `Responses`, in their order. A scan has only the last.
 MATRICES = ("Y", "weights", "S")
-# The fields of `Estimates` that every file has, under the same names.
+# The fields of `Estimates` that every file has, by their names there. Some have been `RENAMED`.
 ARRAYS = (
     *("nobs", "loglik", "theta", "b", "on_bound"),
     *("undetermined", "unidentified", "outside", "local", "shortfall", "lossy_ratio"),
     *("axes", "rotated", "working", "anchor"),
 )
+RENAMED = {"axes": "term_bases", "anchor": "derivatives_at"}
 
 
 def write_problem(problem: Problem) -> Json:
@@ -78,7 +79,7 @@ def _write_estimates(writer: ZipWriter, stem: str, estimates: Estimates) -> Json
         "status": writer.array(f"{stem}/status", codes.astype(np.uint8)),
     }
     for name in (*ARRAYS, "root", "history"):
-        if (values := getattr(estimates, name)) is not None:
+        if (values := getattr(estimates, RENAMED.get(name, name))) is not None:
             section[name] = writer.array(f"{stem}/{name}", values)
     return section
 
@@ -91,9 +92,10 @@ def _read_estimates(reader: ZipReader, section: Json, design: Design, m: int) ->
     fields = {"status": statuses[reader.array(section["status"], "u", (m,))]}
     empty, k = Estimates.blank(design, 0), len(design.parameters)
     for name in ARRAYS:
-        like = getattr(empty, name)
+        field = RENAMED.get(name, name)
+        like = getattr(empty, field)
         found = reader.array(section[name], like.dtype.kind, (m, *like.shape[1:]))
-        fields[name] = found.astype(like.dtype, copy=False)
+        fields[field] = found.astype(like.dtype, copy=False)
     return empty._replace(
         **fields,
         root=reader.floats(section["root"], m, k, k) if "root" in section else None,

@@ -79,7 +79,7 @@ def _check_likelihood(fitted: Fitted, name: str) -> None:
         raise changed(name, f"its log-likelihood of {fitted.loglik:.4f} is now {now:.4f}")
 
 
-def _anchor(old: StandIn) -> np.ndarray:
+def _derivatives_at(old: StandIn) -> np.ndarray:
     """Next to a singular R, the release took its derivatives a small step towards its start."""
     outcome, search, system = old.outcome, old.problem.search, old.problem.system
     if not outcome.point.barred:
@@ -90,24 +90,24 @@ def _anchor(old: StandIn) -> np.ndarray:
     return outcome.theta + outcome.jacobian @ way * min(INSET_SHARE, INSET_STANDARD_ERRORS / standard_errors)
 
 
-def _theta_and_axes(old: StandIn, design: Design) -> tuple[np.ndarray, np.ndarray]:
+def _theta_and_bases(old: StandIn, design: Design) -> tuple[np.ndarray, np.ndarray]:
     system, working = old.problem.system, old.outcome.theta
-    theta, axes = working.copy(), [np.zeros(0)]
+    theta, term_bases = working.copy(), [np.zeros(0)]
     runs = runs_of(len(options.all_names(component)) for component in design.components)
     for term, basis, own in zip(system.design.terms, system.bases, runs, strict=False):
         if basis.to_theta is not None:
             theta[own] = basis.to_theta @ working[own]
         if term.structure.kind == "Unstructured" and len(basis.basis) > 1:
-            axes.append(basis.basis.ravel() * (np.nan if basis.to_theta is None else 1))
+            term_bases.append(basis.basis.ravel() * (np.nan if basis.to_theta is None else 1))
     theta[list(old.problem.fixed)] = list(old.problem.fixed.values())
-    return theta, np.concatenate(axes)
+    return theta, np.concatenate(term_bases)
 
 
 def _estimates(old: StandIn, design: Design) -> Estimates:
     """In the release's θ. It kept some doubts only as the words of its warnings."""
     system, point, working = old.problem.system, old.outcome.point, old.outcome.theta
     names, said = system.design.parameter_names, " ".join(old.warnings)
-    theta, axes = _theta_and_axes(old, design)
+    theta, term_bases = _theta_and_bases(old, design)
     solution, shift = point.expansion.solution, system.response.shift
     status = Status.EXACT_FIT if "fit the response exactly" in said else _STATUSES[int(point.status)]
     converged = status == Status.CONVERGED
@@ -124,10 +124,10 @@ def _estimates(old: StandIn, design: Design) -> Estimates:
         local=np.array(converged and point.local, bool),
         shortfall=np.array(2 * point.decrement if converged and point.barred else 0.0),
         lossy_ratio=np.array(system.response.variance / (working[-1] * system.data.unit) if lossy else 0.0),
-        axes=axes,
+        term_bases=term_bases,
         rotated=np.array(bool(system.turns)),
         working=working,
-        anchor=_anchor(old),
+        derivatives_at=_derivatives_at(old),
         root=None,
         history=old.history,
     )
@@ -157,7 +157,7 @@ def _without_aliased_scales(fitted: Fitted, name: str) -> Fitted:
     estimates = old._replace(
         theta=theta,
         working=old.working[places] * multipliers,
-        anchor=old.anchor[places] * multipliers,
+        derivatives_at=old.derivatives_at[places] * multipliers,
         on_bound=old.on_bound[places],
         outside=old.outside[places],
         unidentified=old.unidentified[places] & ~touched,

@@ -1,4 +1,4 @@
-"""The sparse core against the n × n definitions, and against the same matrix as a dense kernel."""
+"""The sparse solver against the n × n definitions, and against the same matrix as a dense kernel."""
 
 import pickle
 

@@ -27,12 +27,12 @@ Matrix: TypeAlias = Any
 
 
 @dataclass(frozen=True, eq=False)
-class Grouping:
+class RowBlocks:
     """`Q` (n, t·L) has orthonormal columns where `present` (t, L) is true, and zero ones elsewhere.
 
-    For R = σ²I, Q spans the first tier's Z, and `Z` (t, d, L) is what that becomes; where the effects were
-    rotated, u = `rotation` ũ. For a blocked R, Q selects rows, at `positions` (1 or L, t, dims).
-    The groups are `alike` unless each has a G of its own.
+    For R = σ²I, Q spans the first grouping's Z, and `Z` (t, d, L) is what that becomes; where the effects
+    were rotated, u = `rotation` ũ. For a blocked R, Q selects rows, at `positions` (1 or L, t, dims). The
+    groups are `alike` unless each has a G of its own.
     """
 
     Q: Matrix
@@ -54,7 +54,7 @@ def spread_rows(values: np.ndarray, level: np.ndarray, levels: int) -> sparse.cs
     return sparse.csr_array((data.ravel(), indices.ravel(), starts), shape=(n, d * levels))
 
 
-def by_levels(Zs: list[sparse.csr_array], ds: list[int], level: np.ndarray, levels: int) -> Grouping:
+def by_levels(Zs: list[sparse.csr_array], ds: list[int], level: np.ndarray, levels: int) -> RowBlocks:
     """The QR decomposition of every level's rows of Z, by Gram–Schmidt on all levels at once."""
     d = sum(ds)
     check_size(d * d * levels, f"A term with {d:,} effects for each of its levels")
@@ -68,7 +68,7 @@ def by_levels(Zs: list[sparse.csr_array], ds: list[int], level: np.ndarray, leve
             (Z.data / np.where(norms > 0, norms, 1)[place], place, Z.indptr), (len(level), d * levels)
         )
         root[np.arange(d), np.arange(d)] = norms.reshape(d, levels)
-        return Grouping(Q, norms.reshape(d, levels) > 0, root)
+        return RowBlocks(Q, norms.reshape(d, levels) > 0, root)
     columns = np.vstack([level_columns(Z, width).T for Z, width in zip(Zs, ds, strict=True)], dtype=float)
     columns, level = np.ascontiguousarray(columns), level.astype(np.intp, copy=False)
     for j, column in enumerate(columns):
@@ -84,7 +84,7 @@ def by_levels(Zs: list[sparse.csr_array], ds: list[int], level: np.ndarray, leve
                 break
         root[j, j] = np.sqrt(left) * independent
         column *= (independent / np.sqrt(np.where(independent, left, 1)))[level]
-    return Grouping(spread_rows(columns, level, levels), np.einsum("iil->il", root) > 0, root)
+    return RowBlocks(spread_rows(columns, level, levels), np.einsum("iil->il", root) > 0, root)
 
 
 def _root(K: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -92,7 +92,7 @@ def _root(K: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.sqrt(np.where(values > ZERO_EIGENVALUE * len(K) * values.max(initial=0), values, 0)), vectors
 
 
-def by_rotation(Z: sparse.csr_array, kernel: np.ndarray | None, levels: int) -> Grouping:
+def by_rotation(Z: sparse.csr_array, kernel: np.ndarray | None, levels: int) -> RowBlocks:
     """Rotate a term of one effect a level, so that ZKZ' = Q diag(root²) Q' and K = rotation rotation'."""
     n, size = Z.shape
     rotation = np.zeros((size, size))
@@ -112,7 +112,7 @@ def by_rotation(Z: sparse.csr_array, kernel: np.ndarray | None, levels: int) -> 
         rotation[unseen] = np.hstack([shared, directions * own])
     padding = (0, levels - len(root))
     present = np.arange(levels)[None] < len(root)
-    return Grouping(np.pad(U, ((0, 0), padding)), present, np.pad(root, padding)[None, None], rotation)
+    return RowBlocks(np.pad(U, ((0, 0), padding)), present, np.pad(root, padding)[None, None], rotation)
 
 
 def _slots(positions: np.ndarray, block: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -157,7 +157,7 @@ def _known_blocks(
     return KnownBlocks((owner[:, None] == owner).astype(float), known)
 
 
-def by_blocks(residual: Residual, block: np.ndarray, levels: int) -> Grouping:
+def by_blocks(residual: Residual, block: np.ndarray, levels: int) -> RowBlocks:
     """Lay the rows of each block side by side."""
     n, sizes = len(block), np.bincount(block, minlength=levels)
     check_size(int(sizes.max()) ** 2 * levels, f"A residual with blocks of up to {sizes.max():,} rows")
@@ -165,12 +165,12 @@ def by_blocks(residual: Residual, block: np.ndarray, levels: int) -> Grouping:
     shape = (at.shape[1], levels)
     Q = sparse.csr_array((np.ones(n), slot * levels + block, np.arange(n + 1)), shape=(n, shape[0] * levels))
     known = _known_blocks(residual, slot, block, shape)
-    return Grouping(Q, (Q.T @ np.ones(n)).reshape(shape) > 0, positions=at, known=known)
+    return RowBlocks(Q, (Q.T @ np.ones(n)).reshape(shape) > 0, positions=at, known=known)
 
 
-def as_one_block(residual: Residual, n: int, blocked: bool) -> Grouping:
+def as_one_block(residual: Residual, n: int, blocked: bool) -> RowBlocks:
     """All n rows as one group. If R is `blocked`, it is known to be 0 between the blocks of R₀."""
-    rows, whole = np.arange(n), Grouping(sparse.eye_array(n, format="csr"), np.ones((n, 1), bool))
+    rows, whole = np.arange(n), RowBlocks(sparse.eye_array(n, format="csr"), np.ones((n, 1), bool))
     if not blocked:
         return whole
     known = _known_blocks(residual, rows, np.zeros(n, int), (n, 1)) or KnownBlocks(None, None)
@@ -181,20 +181,20 @@ def as_one_block(residual: Residual, n: int, blocked: bool) -> Grouping:
     return replace(whole, positions=positions[None], known=known)
 
 
-def by_rows(n: int, levels: int) -> Grouping:
+def by_rows(n: int, levels: int) -> RowBlocks:
     """Each of n rows as a group by itself."""
-    return Grouping(sparse.eye_array(n, levels, format="csr"), np.arange(levels)[None] < n)
+    return RowBlocks(sparse.eye_array(n, levels, format="csr"), np.arange(levels)[None] < n)
 
 
-def with_columns(blocks: Grouping, columns: np.ndarray) -> Grouping:
-    """The blocks, holding a tier whose levels they are. `columns` (n, d) are the tier's."""
+def with_columns(blocks: RowBlocks, columns: np.ndarray) -> RowBlocks:
+    """The blocks, holding a grouping whose levels they are. `columns` (n, d) are the grouping's."""
     t, levels = blocks.present.shape
     return replace(
         blocks, Z=np.ascontiguousarray((blocks.Q.T @ columns).reshape(t, levels, -1).swapaxes(1, 2))
     )
 
 
-def across_blocks(blocks: Grouping, level: np.ndarray, kernel: np.ndarray) -> Grouping:
+def across_blocks(blocks: RowBlocks, level: np.ndarray, kernel: np.ndarray) -> RowBlocks:
     """Rotate equal blocks, one for each level with records, so that a kernel becomes diagonal."""
     assert blocks.Z is not None
     (t, levels), seen, n = blocks.present.shape, np.unique(level), len(level)
@@ -205,4 +205,4 @@ def across_blocks(blocks: Grouping, level: np.ndarray, kernel: np.ndarray) -> Gr
     Q = np.zeros((n, t, levels))
     Q[np.arange(n), blocks.Q.indices // levels] = one.Q[np.searchsorted(seen, level)]
     Z, present = blocks.Z[:, :, seen[:1]] * one.Z, np.repeat(one.present, t, axis=0)
-    return Grouping(Q.reshape(n, -1), present, Z, one.rotation, blocks.positions)
+    return RowBlocks(Q.reshape(n, -1), present, Z, one.rotation, blocks.positions)

@@ -1,6 +1,7 @@
-"""A core of many columns with few entries: `rounds` of sparse elimination, and then a dense rest.
+"""A Schur complement of many columns with few entries: `rounds` of sparse elimination, and then a dense rest.
 
-With a precision Q between the levels, the core's equations are K = Q ⊗ I + T S. The rest has the same form.
+With a precision Q between the levels, the Schur complement's equations are K = Q ⊗ I + T S. The rest has the
+same form.
 """
 
 from __future__ import annotations
@@ -15,11 +16,11 @@ from jax import Array, lax
 
 from henderson.design.limits import check_size
 from henderson.mme.absorption import Absorbed, Absorption
-from henderson.mme.core import Implicit, less_fit
 from henderson.mme.layout import Blocks, Data, Entries, Layout, Numbers
-from henderson.mme.pattern import Assembly, Pattern
 from henderson.mme.rounds import CrossProducts, Priors, Rounds
-from henderson.mme.scaling import Scaling, invert_core
+from henderson.mme.scaling import Scaling, invert_schur
+from henderson.mme.schur import Implicit, less_fit
+from henderson.mme.sparsity import Assembly, Sparsity
 from henderson.runtime.linalg import identity, stationary, take
 
 # Right-hand sides are solved for together while they hold no more than this many numbers.
@@ -27,15 +28,15 @@ NUMBERS_AT_ONCE = 4_000_000
 
 
 class Probes(NamedTuple):
-    """q functions as rows of the equations: their `entries` on the nodes, and their `border` (1, m, q)."""
+    """q functions as rows of the equations: `entries` on the nodes, and `dense_columns` (1, m, q)."""
 
     assembly: Assembly
     entries: Entries
-    border: Numbers
+    dense_columns: Numbers
 
 
 class Factored(NamedTuple):
-    """The `rounds`, the `inverse` of the rest's K, that K's `scaling` S, and the core's `logdet`."""
+    """The `rounds`, the `inverse` of the rest's K, that K's `scaling` S, and the `logdet` of all."""
 
     rounds: Rounds
     inverse: Array
@@ -43,21 +44,21 @@ class Factored(NamedTuple):
     logdet: Array
 
 
-class SparseCore:
-    """A `Core` for the `pattern` of the data. Nothing but R has been `absorbed`."""
+class SparseSchur:
+    """A `Schur` for the `sparsity` of the data. Nothing but R has been `absorbed`."""
 
     def __init__(self, layout: Layout, data: Data, blocks: Blocks, absorbed: Absorbed) -> None:
-        assert data.pattern is not None
-        self._pattern: Pattern = data.pattern
+        assert data.sparsity is not None
+        self._sparsity: Sparsity = data.sparsity
         self._layout, self._absorbed, (base,) = layout, absorbed, absorbed.steps
         self._S = Scaling.of(layout, data, blocks)
-        self.size = self._pattern.Q.shape[0]
-        without_y = base._replace(core=base.core[:, :-1])
-        self._products = CrossProducts.of(self._pattern, self._pattern.assembly, without_y)
+        self.size = self._sparsity.Q.shape[0]
+        without_y = base._replace(schur=base.schur[:, :-1])
+        self._products = CrossProducts.of(self._sparsity, self._sparsity.assembly, without_y)
 
     def _priors(self, fixed: bool) -> Priors:
         """Unless they are `fixed`, the columns of X are effects whose variance is 0."""
-        D = len(self._pattern.nodes.columns)
+        D = len(self._sparsity.nodes.columns)
         kinds = [identity(D) * fixed, identity(D) * 0]
         for G in self._S.G:
             if len(G) <= D:
@@ -68,15 +69,15 @@ class SparseCore:
         return Priors(G, jnp.asarray(E))
 
     def _factor(self, products: CrossProducts, fixed: bool = True) -> Factored:
-        rest, rounds = self._pattern.rest, Rounds(self._pattern, self._priors(fixed), products)
+        rest, rounds = self._sparsity.rest, Rounds(self._sparsity, self._priors(fixed), products)
         S = self._S._replace(
             G=tuple(take(G, levels) for G, levels in zip(self._S.G, rest.levels, strict=True)),
             levels=tuple(len(levels) for levels in rest.levels),
             fixed=None if fixed else jnp.zeros(()),
         )
         Q = rest.Q if fixed else rest.Q + jnp.diag(jnp.diag(rest.Q) == 0)
-        inverse, logdet = invert_core(Q, rounds.T, S)
-        return Factored(rounds, inverse, S, rounds.logdet + logdet - self._pattern.logdet)
+        inverse, logdet = invert_schur(Q, rounds.T, S)
+        return Factored(rounds, inverse, S, rounds.logdet + logdet - self._sparsity.logdet)
 
     @cached_property
     def _factored(self) -> Factored:
@@ -95,7 +96,7 @@ class SparseCore:
     def _implicit(self) -> Implicit:
         rounds, inverse, S, _ = self._factored
         rounds, inverse, S = rounds.constant(), lax.stop_gradient(inverse), S.constant()
-        columns, whole = self._pattern.rest.columns, self._pattern.rest.whole[:, None]
+        columns, whole = self._sparsity.rest.columns, self._sparsity.rest.whole[:, None]
 
         def solve(r: Array) -> Array:
             own, rest = rounds.reduce(r)
@@ -107,7 +108,7 @@ class SparseCore:
             return jax.vjp(solve, r)[1](r)[0]
 
         return Implicit(
-            lambda v: self._pattern.Q @ v, self._S.before, self._absorbed.apply, solve, solve_transposed
+            lambda v: self._sparsity.Q @ v, self._S.before, self._absorbed.apply, solve, solve_transposed
         )
 
     @cached_property
@@ -127,7 +128,9 @@ class SparseCore:
     def quadratic(self) -> Array:
         """y'Py, as the stationary value of (−x, 1)'T(−x, 1) + 2v'Qu − v'QGv."""
         v, x = (stationary(part) for part in self._solution)
-        return self._absorbed.form(less_fit(x)) + jnp.sum((self._pattern.Q @ v) * (2 * x - self._S.before(v)))
+        return self._absorbed.form(less_fit(x)) + jnp.sum(
+            (self._sparsity.Q @ v) * (2 * x - self._S.before(v))
+        )
 
     def fixed_covariance(self) -> Array:
         """The block of C for b: (X'V⁻¹X)⁻¹, (p, p)."""
@@ -151,12 +154,14 @@ class SparseCore:
     def selected(self, probes: Probes) -> Array:
         """λ'Cλ for each of the probes, (q,): the slope of log|H + Σ ε λλ'| in its own ε.
 
-        One reverse sweep gives them all. It forms the entries of C on the pattern, the *selected inverse*.
+        One reverse sweep gives them all. It forms the entries of C on the sparsity, the *selected inverse*.
         """
 
         def logdet(epsilon: Array) -> Array:
-            rows = Absorption(epsilon, probes.border[:, :0], probes.border, None, entries=probes.entries)
-            added = CrossProducts.of(self._pattern, probes.assembly, rows)
+            rows = Absorption(
+                epsilon, probes.dense_columns[:, :0], probes.dense_columns, None, entries=probes.entries
+            )
+            added = CrossProducts.of(self._sparsity, probes.assembly, rows)
             return self._factor(jax.tree.map(jnp.add, self._products, added)).logdet
 
-        return jax.grad(logdet)(jnp.zeros((1, 1, probes.border.shape[2])))[0, 0]
+        return jax.grad(logdet)(jnp.zeros((1, 1, probes.dense_columns.shape[2])))[0, 0]

@@ -1,11 +1,12 @@
-"""The core of the equations: the crossed terms and X, once all else has been absorbed.
+"""The Schur complement of the equations: the crossed terms and X, once all else has been absorbed.
 
-Let T be the cross-products of their c columns under the covariance that has been absorbed. The core of H is
-T + diag(G⁻¹, 0). To do without G⁻¹, put S = diag(G, I) and E = diag(I, 0), and multiply by S:
+Let T be the cross-products of their c columns under the covariance that has been absorbed. The Schur
+complement of H is T + diag(G⁻¹, 0). To do without G⁻¹, put S = diag(G, I) and E = diag(I, 0), and multiply by
+S:
 
     K = E + T S,      K v = r,      effects = S v.
 
-Then the core's block of C is S K⁻¹, and log|K| = log|I + Z'V⁻¹ZG| + log|X'V⁻¹X|.
+Then their block of C is S K⁻¹, and log|K| = log|I + Z'V⁻¹ZG| + log|X'V⁻¹X|.
 """
 
 from __future__ import annotations
@@ -20,15 +21,15 @@ from jax import Array, lax
 
 from henderson.mme.absorption import Absorbed
 from henderson.mme.layout import Blocks, Data, Layout
-from henderson.mme.scaling import Scaling, invert_core, is_symmetrized
+from henderson.mme.scaling import Scaling, invert_schur, is_symmetrized
 from henderson.runtime.linalg import inverse_and_logdet, matmul, stationary
 
 # A matrix, by its product with vectors.
 Product: TypeAlias = Callable[[Array], Array]
 
 
-class Core(Protocol):
-    """All that the rest of the engine asks of the core, however that is stored and factored."""
+class Schur(Protocol):
+    """All that the rest of the engine asks of the Schur complement, however that is stored and factored."""
 
     size: int
 
@@ -87,8 +88,8 @@ class Implicit(NamedTuple):
         return self.inverse_times(self.T(less_fit(jnp.zeros((size, 1))))[:-1])
 
 
-class DenseCore:
-    """A `Core` that inverts K. In a large model, its solutions are differentiated as `Implicit` ones."""
+class DenseSchur:
+    """A `Schur` that inverts K. In a large model, its solutions are differentiated as `Implicit` ones."""
 
     def __init__(self, layout: Layout, data: Data, blocks: Blocks, absorbed: Absorbed) -> None:
         self._layout, self._data, self._absorbed = layout, data, absorbed
@@ -99,7 +100,7 @@ class DenseCore:
         if data.aliased is not None:
             self._E = jnp.concatenate([np.ones(self.size - layout.p), data.aliased])[:, None]
         if layout.crossed and data.aliased is None and is_symmetrized(self.size, S):
-            self._inverse, self.logdet = invert_core(jnp.eye(self.size) * self._E, self._T[:-1, :-1], S)
+            self._inverse, self.logdet = invert_schur(jnp.eye(self.size) * self._E, self._T[:-1, :-1], S)
             return
         K = self._S(self._T[:-1, :-1]).T
         if layout.crossed or data.aliased is not None:

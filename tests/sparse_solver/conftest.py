@@ -8,15 +8,15 @@ from henderson.mme.prepare import costs, indexing, indicators, selection, sizes
 
 @contextlib.contextmanager
 def as_if_large():
-    """Small models take the ways of large ones: a sparse core, sparse indicators and the selected inverse."""
+    """Small models take the ways of large ones: sparse equations and indicators, the selected inverse."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(costs, "gain_over_tiers", lambda *_: np.inf)
+        patch.setattr(costs, "saving_over_nested", lambda *_: np.inf)
         patch.setattr(indicators, "FEWEST", 2)
         patch.setattr(indicators, "MOST_SHARE", 0.5)
         patch.setattr(selection, "SOLVE_DENSE", 1e12)
         # Ample padding lets the examples of a property share their programs.
         patch.setattr(indexing, "bucket", lambda size: sizes.bucket(size, 256))
-        patch.setattr(indexing, "core_bucket", lambda size: sizes.bucket(size, 64))
+        patch.setattr(indexing, "dense_bucket", lambda size: sizes.bucket(size, 64))
         yield
 
 

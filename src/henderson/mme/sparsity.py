@@ -1,11 +1,11 @@
-"""Where the entries of a sparse core are: the index arrays that its elimination is given.
+"""Where the entries of the sparse solver are: the index arrays that its elimination is given.
 
 A *node* is a level of a term with its effects, or one column of a wide factor of X. All nodes have D slots.
-Vectors run over the core's c columns and one more, which stays 0 and stands for every empty slot.
+Vectors run over all c columns and one more, which stays 0 and stands for every empty slot.
 
 The *cells* are the blocks of the cross-products that the rounds read: one for each eliminated node, and
 then one for each of its *links*. All else is in the dense *rest* of r columns. The last m of them are the
-*border*: the columns of X that are not nodes.
+*dense columns*: the columns of X that are not nodes.
 """
 
 from __future__ import annotations
@@ -49,7 +49,7 @@ class LinkPairs(NamedTuple):
 
 
 class Rest(NamedTuple):
-    """Its `columns` (r,) among the core's, the `levels` that it has of each term, and what is left of `Q`.
+    """Its `columns` (r,) among all c, the `levels` that it has of each term, and what is left of `Q`.
 
     `whole` (r,) marks the columns of the terms that cannot be taken apart.
     """
@@ -72,7 +72,7 @@ class Assembly(NamedTuple):
     factors: tuple[Numbers, ...] = ()
 
 
-class Pattern(NamedTuple):
+class Sparsity(NamedTuple):
     """The links stand in steps of equal length, each within a round; `steps` (steps, 0) carries their number.
 
     The `inner` pairs change cells, and the `outer` ones the rest; each are (steps of their own, length).

@@ -190,7 +190,7 @@ def estimator_at(study, theta, Sigma):
     estimates = take(Estimates.blank(design, 1), 0)._replace(
         theta=theta, working=working, derivatives_at=working, b=dense.solve(theta)[0]
     )
-    return Estimator(system, estimates, lambda: root, lambda: system.response, Alone())
+    return Estimator(system, system.data, estimates, lambda: root, lambda: system.response, Alone())
 
 
 def check(study, ddf, form, Sigma=None, digits=8):

@@ -14,7 +14,7 @@ TREES = {
     )
     for path in SOURCE.rglob("*.py")
 }
-NAMED_TUPLE = {"_replace", "_asdict", "_fields"}
+NAMED_TUPLE = {"_replace", "_asdict", "_fields", "_make"}
 
 
 def imports(module):

@@ -38,7 +38,7 @@ def compilations(size=4, **options):
         Layout((), CompoundSymmetry(size).search((False, False)), True, (), (), 1, False),
         Counted(),
     )
-    result = compiled.store.call(natural, jitted, layout, np.array([1.0, 9.0]))
+    result = compiled.store.call(natural, {}, jitted, layout, np.array([1.0, 9.0]))
     np.testing.assert_allclose(result, [1, 8 / size], rtol=1e-6)
     return jitted.count
 
@@ -96,7 +96,7 @@ layout = Layout((), CompoundSymmetry(4).search((False, False)), True, (), (), 1,
 for stored in (False, True, True):
     if stored:
         hd.enable_cache()
-    np.testing.assert_allclose(Program(natural, hot=True)(layout, np.array([1.0, 9.0])), [1, 2])
+    np.testing.assert_allclose(Program(natural, optimized=True)(layout, np.array([1.0, 9.0])), [1, 2])
     jax.clear_caches()
 """
 
@@ -130,7 +130,7 @@ def test_a_custom_structure_is_never_kept():
     mine = {"mine": hd.cov.Custom(lambda theta: theta[0] * np.eye(2), start=[1.0])}
     layout = hd.Model.from_formula("y ~ 1", data, "mine(t | g)", covariances=mine)._systems.get().layout
     folder = hd.enable_cache()
-    assert compiled.Program(natural, hot=True)(layout, np.array([2.0])) == [2]
+    assert compiled.Program(natural, optimized=True)(layout, np.array([2.0])) == [2]
     assert not list(folder.iterdir())
 
 

@@ -19,13 +19,13 @@ pytestmark = pytest.mark.filterwarnings("ignore::henderson.HendersonWarning")
 def traced(model, joint, ddf, **options):
     theta = model.fit_theta()
     test = model.test(theta, joint, 0.1, ddf, **options)
-    return jnp.concatenate([theta, jnp.stack([test.F, test.den_df, test.p])])
+    return jnp.concatenate([theta, jnp.stack([test.F, 1 / test.den_df, test.p])])
 
 
 def fitted(model, joint, ddf, **options):
     fit = model.fit(**options)
     test = fit.test(joint, 0.1, ddf)
-    return np.array([*fit.theta, test.F, test.den_df, test.p])
+    return np.array([*fit.theta, test.F, 1 / test.den_df, test.p])
 
 
 def direction_for(numbers, seed=0):

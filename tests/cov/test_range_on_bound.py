@@ -38,5 +38,5 @@ def test_a_range_has_run_off_though_rounding_leaves_it_short_of_its_bound():
     design = from_formula("z ~ sp_exp(x)", {"z": [1.0, 3.0, 2.0, 5.0], "x": [0, 4e-5, 9e-5, 1.5e-4]})
     space = Space(System(design), True, {}, {})
     bound = np.array([1, space.search.box.upper[1], 1])
-    assert space.run_off(np.nextafter(bound, -np.inf)).tolist() == [False, True, False]
-    assert not space.run_off(bound - 1e-6).any()
+    assert space.search.box.run_off(np.nextafter(bound, -np.inf)).tolist() == [False, True, False]
+    assert not space.search.box.run_off(bound - 1e-6).any()

@@ -80,7 +80,7 @@ def test_an_optimizer_that_does_not_arrive_is_not_helped():
 @pytest.mark.parametrize("algorithm", ["lbfgs", ADAM], ids=["lbfgs", "adam"])
 def test_a_second_fit_traces_nothing(algorithm, monkeypatch):
     hd.fit(SLOPES, SLEEP, algorithm=algorithm)
-    monkeypatch.delattr(first_order, "Equations")
+    monkeypatch.delattr(first_order, "loglik")
     assert hd.fit(SLOPES, SLEEP.assign(Reaction=np.log(SLEEP.Reaction)), algorithm=algorithm).converged
 
 

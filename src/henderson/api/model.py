@@ -211,8 +211,8 @@ class Model:
         return _unflatten(self._original, self._new._replace(y=None))._design
 
     @property
-    def _pure(self) -> pure.Source:
-        return pure.Source(self._original, self._new)
+    def _inputs(self) -> pure.Inputs:
+        return pure.Inputs(self._original, self._new)
 
     def _problem(self, method: str, information: str, start: Values | None, fixed: Values | None) -> Problem:
         return Problem(
@@ -251,7 +251,7 @@ class Model:
     def response(self) -> np.ndarray:
         """The response as given, on the rows used, (n,). It is what `fit_theta` and `fit_many` replace."""
         if is_traced(self._new):
-            return self._pure.response("model.response")
+            return self._inputs.response("model.response")
         self._design.require_response("model.response")
         return self._design.y.copy()
 
@@ -260,7 +260,7 @@ class Model:
         """The y of the equations, (n,): the `response` less any offset."""
         if is_traced(self._new):
             offset = self._original.design.offset
-            return self._pure.response("model.y") - (0 if offset is None else offset)
+            return self._inputs.response("model.y") - (0 if offset is None else offset)
         self._design.require_response("model.y")
         return self._design.y_less_offset
 
@@ -319,7 +319,7 @@ class Model:
             The dense (p + r, p + r) matrix. If X lacks rank, it is the g-inverse that has zeros for the
             aliased columns.
         """
-        return pure.C(self._pure, theta)
+        return pure.C(self._inputs, theta)
 
     def solve(self, theta: ArrayLike) -> tuple[Array, Array]:
         """Solve the mixed model equations.
@@ -330,7 +330,7 @@ class Model:
         Returns:
             The BLUE b, (p,), and the BLUP u, (r,).
         """
-        return pure.solve(self._pure, theta)
+        return pure.solve(self._inputs, theta)
 
     def mse(self, theta: ArrayLike, functions: FunctionsLike) -> Array:
         """The MSE of the BLUP of some functions if θ is known, without forming C.
@@ -342,7 +342,7 @@ class Model:
         Returns:
             M = Λ'CΛ, (q, q).
         """
-        return pure.mse(self._pure, theta, functions)
+        return pure.mse(self._inputs, theta, functions)
 
     def loglik(self, theta: ArrayLike, method: str = "reml") -> Array:
         """The log-likelihood, with b profiled out, as SAS and lme4 report it.
@@ -360,7 +360,7 @@ class Model:
             ...     bool(abs(score).max() < 1e-8)
             True
         """
-        return pure.loglik(self._pure, theta, one_of("method", method, LIKELIHOODS) == "reml")
+        return pure.loglik(self._inputs, theta, one_of("method", method, LIKELIHOODS) == "reml")
 
     def information(self, theta: ArrayLike, method: str = "reml", kind: str = "expected") -> Array:
         """The information about θ.
@@ -375,7 +375,7 @@ class Model:
         """
         reml = one_of("method", method, LIKELIHOODS) == "reml"
         observed = one_of("kind", kind, INFORMATION) == "observed"
-        return pure.information(self._pure, theta, reml, observed)
+        return pure.information(self._inputs, theta, reml, observed)
 
     def fit_theta(
         self,
@@ -401,7 +401,7 @@ class Model:
         """
         pure.require_x64()
         model = self if y is None else self.replace(y=y)
-        return pure.fit_theta(model._pure, one_of("method", method, LIKELIHOODS), start, fixed)
+        return pure.fit_theta(model._inputs, one_of("method", method, LIKELIHOODS), start, fixed)
 
     def estimate(
         self,
@@ -431,7 +431,7 @@ class Model:
             ...     np.asarray(fit.model.estimate(fit.theta, "Days").df).round(2).tolist()
             [17.0]
         """
-        return pure.estimate(self._pure, theta, functions, pure.Options(ddf, method, information))
+        return pure.estimate(self._inputs, theta, functions, pure.Options(ddf, method, information))
 
     def test(
         self,
@@ -462,7 +462,7 @@ class Model:
             ...     round(float(fit.model.test(fit.theta, "Days", value=10).p), 3)
             0.766
         """
-        return pure.test(self._pure, theta, functions, value, pure.Options(ddf, method, information))
+        return pure.test(self._inputs, theta, functions, value, pure.Options(ddf, method, information))
 
     @needs_values
     def simulate(self, theta: Values, b: Values, draws: int = 1, seed: int | None = None) -> pd.DataFrame:

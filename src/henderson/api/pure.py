@@ -89,7 +89,7 @@ def _rows(system: System) -> Reduction:
 _fill, _with_response = droppable_jit(fill), droppable_jit(Prepared.with_response)
 
 
-class Source(NamedTuple):
+class Inputs(NamedTuple):
     """A model: the `systems` of its design, and the `new` numbers that replace the design's own."""
 
     systems: Systems
@@ -151,10 +151,10 @@ def _loglik(model: Prepared, theta: Array, reml: bool) -> Array:
 
 
 @_pure
-def loglik(source: Source, theta: ArrayLike, reml: bool) -> Array:
+def loglik(inputs: Inputs, theta: ArrayLike, reml: bool) -> Array:
     """The log-likelihood, a scalar."""
-    source.response("loglik")
-    return _loglik(source.prepared(), as_theta(source.design, theta), reml)
+    inputs.response("loglik")
+    return _loglik(inputs.prepared(), as_theta(inputs.design, theta), reml)
 
 
 @droppable_jit
@@ -163,10 +163,10 @@ def _solve(model: Prepared, theta: Array) -> Array:
 
 
 @_pure
-def solve(source: Source, theta: ArrayLike) -> tuple[Array, Array]:
+def solve(inputs: Inputs, theta: ArrayLike) -> tuple[Array, Array]:
     """The BLUE b and the BLUP u."""
-    source.response("solve")
-    effects, p = _solve(source.prepared(), as_theta(source.design, theta)), source.design.X.shape[1]
+    inputs.response("solve")
+    effects, p = _solve(inputs.prepared(), as_theta(inputs.design, theta)), inputs.design.X.shape[1]
     return effects[:p], effects[p:]
 
 
@@ -178,11 +178,11 @@ def _information(model: Prepared, theta: Array, reml: bool) -> tuple[Array, Arra
 
 
 @_pure
-def information(source: Source, theta: ArrayLike, reml: bool, observed: bool) -> Array:
+def information(inputs: Inputs, theta: ArrayLike, reml: bool, observed: bool) -> Array:
     """The expected or observed information about the user's θ, (k, k)."""
     if observed:
-        source.response("The observed information")
-    return _information(source.prepared(), as_theta(source.design, theta), reml)[observed]
+        inputs.response("The observed information")
+    return _information(inputs.prepared(), as_theta(inputs.design, theta), reml)[observed]
 
 
 @droppable_jit
@@ -192,38 +192,38 @@ def _mse(model: Prepared, theta: Array, functions: Array) -> Array:
 
 
 @_pure
-def mse(source: Source, theta: ArrayLike, functions: FunctionsLike) -> Array:
+def mse(inputs: Inputs, theta: ArrayLike, functions: FunctionsLike) -> Array:
     """Λ'CΛ. What is traced cannot be refused, so functions that are not estimable then get NaN."""
-    model, matrix = source.prepared(), source.matrix(functions)
+    model, matrix = inputs.prepared(), inputs.matrix(functions)
     estimable = model.estimable(matrix)
     return jnp.where(
-        estimable[:, None] & estimable, _mse(model, as_theta(source.design, theta), matrix), jnp.nan
+        estimable[:, None] & estimable, _mse(model, as_theta(inputs.design, theta), matrix), jnp.nan
     )
 
 
 @_pure
-def C(source: Source, theta: ArrayLike) -> Array:
+def C(inputs: Inputs, theta: ArrayLike) -> Array:
     """H⁻¹, (p + r, p + r), with zeros in the rows and columns of the aliased columns of X."""
-    check_size(widths(source.design)[1] ** 2, "The dense C")
-    model = source.prepared()
+    check_size(widths(inputs.design)[1] ** 2, "The dense C")
+    model = inputs.prepared()
     check_size(math.prod(model.to_effects.shape), "The dense C")
-    return _mse(model, as_theta(source.design, theta), np.eye(model.to_effects.shape[0]))
+    return _mse(model, as_theta(inputs.design, theta), np.eye(model.to_effects.shape[0]))
 
 
 _fit_theta = droppable_jit(optimum.fit_theta, static_argnums=(0, 1, 2))
 
 
 @_pure
-def fit_theta(source: Source, method: str, start: object, fixed: object) -> Array:
+def fit_theta(inputs: Inputs, method: str, start: object, fixed: object) -> Array:
     """θ̂, (k,). The search is laid out for stand-ins of the values in `start` and `fixed` that are traced."""
-    design = source.design
-    source.response("fit_theta")
+    design = inputs.design
+    inputs.response("fit_theta")
     values = [options.by_number(design, *argument) for argument in (("start", start), ("fixed", fixed))]
     stand_ins = [
         {i: design.parameters[i].start if is_traced(v) else v for i, v in each.items()} for each in values
     ]
     with own_settings():
-        space = Problem(source.systems, method, "expected", *stand_ins).batch_space
+        space = Problem(inputs.systems, method, "expected", *stand_ins).batch_space
         if values[0] and not is_traced(values):
             diagnoses.check_start(design, Likelihood(space).outside)
     if not design.parameters:
@@ -242,7 +242,7 @@ def fit_theta(source: Source, method: str, start: object, fixed: object) -> Arra
         space.search._replace(starts=space.unit_starts),
     )
     theta = _fit_theta(
-        space.plan, combined, space.needs_variance, source.prepared(space.system), search, given
+        space.plan, combined, space.needs_variance, inputs.prepared(space.system), search, given
     )
     return theta * jnp.where(valid, 1, jnp.nan)
 
@@ -255,7 +255,7 @@ class Options(NamedTuple):
     information: str
 
 
-def _inference(source: Source, theta: ArrayLike, given: Options) -> tuple[Inference, Prepared, Box, Array]:
+def _inference(inputs: Inputs, theta: ArrayLike, given: Options) -> tuple[Inference, Prepared, Box, Array]:
     """The first arguments of `at_theta.estimate` and `at_theta.test`."""
     likelihood = one_of("method", given.method, LIKELIHOODS)
     observed = one_of("information", given.information, INFORMATION) == "observed"
@@ -265,24 +265,24 @@ def _inference(source: Source, theta: ArrayLike, given: Options) -> tuple[Infere
             "of model.fit()."
         )
     if observed:
-        source.response("The observed information")
+        inputs.response("The observed information")
     with own_settings():
-        space = Problem(source.systems, likelihood, given.information, {}, {}).batch_space
+        space = Problem(inputs.systems, likelihood, given.information, {}, {}).batch_space
     how = Inference(space.plan, method, observed)
-    return how, source.prepared(space.system), space.search.box, as_theta(source.design, theta)
+    return how, inputs.prepared(space.system), space.search.box, as_theta(inputs.design, theta)
 
 
 _estimate, _test = (droppable_jit(fn, static_argnums=0) for fn in (at_theta.estimate, at_theta.test))
 
 
 @_pure
-def estimate(source: Source, theta: ArrayLike, functions: FunctionsLike, given: Options) -> Estimate:
+def estimate(inputs: Inputs, theta: ArrayLike, functions: FunctionsLike, given: Options) -> Estimate:
     """Each function with its standard error and its t test."""
-    matrix = source.matrix(functions)
-    check_size(len(matrix) ** 2 * len(source.design.parameters), "The MSE matrix of these functions")
-    found = _estimate(*_inference(source, theta, given), matrix)
+    matrix = inputs.matrix(functions)
+    check_size(len(matrix) ** 2 * len(inputs.design.parameters), "The MSE matrix of these functions")
+    found = _estimate(*_inference(inputs, theta, given), matrix)
     nothing = jnp.full(len(matrix), jnp.nan)
-    return found if source.has_response else found._replace(estimate=nothing, t=nothing, p=nothing)
+    return found if inputs.has_response else found._replace(estimate=nothing, t=nothing, p=nothing)
 
 
 def _independent(design: Design, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -303,12 +303,12 @@ def _independent(design: Design, matrix: np.ndarray) -> tuple[np.ndarray, np.nda
 
 @_pure
 def test(
-    source: Source, theta: ArrayLike, functions: FunctionsLike, value: ArrayLike, given: Options
+    inputs: Inputs, theta: ArrayLike, functions: FunctionsLike, value: ArrayLike, given: Options
 ) -> FTest:
     """The F test that the functions equal `value`."""
-    matrix = source.matrix(functions)
+    matrix = inputs.matrix(functions)
     q = len(matrix)
-    rows, mixing = (np.arange(q), np.eye(q)) if is_traced(matrix) else _independent(source.design, matrix)
+    rows, mixing = (np.arange(q), np.eye(q)) if is_traced(matrix) else _independent(inputs.design, matrix)
     span = Span(np.eye(len(rows)), mixing, np.eye(q)[rows])
     if not is_traced(value):
         values: Numbers = span.reduce(value)
@@ -317,8 +317,8 @@ def test(
         values = values[rows] * jnp.where(span.holds(values), 1, jnp.nan)
     else:
         raise InputError(f"value must be one number, or one for each of the {q} functions.")
-    found = _test(*_inference(source, theta, given), matrix[rows], values, mixing)
-    return found if source.has_response else found._replace(F=jnp.asarray(jnp.nan), p=jnp.asarray(jnp.nan))
+    found = _test(*_inference(inputs, theta, given), matrix[rows], values, mixing)
+    return found if inputs.has_response else found._replace(F=jnp.asarray(jnp.nan), p=jnp.asarray(jnp.nan))
 
 
 @_pure

@@ -24,7 +24,7 @@ QUEUE_IN_LANES, QUEUE_NUMBERS = 32, 8_000_000
 ONE_AT_A_TIME = 16
 # The test of balance is exact but for rounding, and costs the square of the columns that it checks.
 BALANCED, MOST_CHECKED = 1e-12, 1000
-# A `unrefined` search loses digits with the square of the variance ratio. Up to this one, eight are left.
+# An `unrefined` search loses digits with the square of the variance ratio. Up to this one, eight are left.
 UNREFINED_RATIO = 1e4
 
 

@@ -21,8 +21,8 @@ from henderson.runtime.compiled import droppable_jit, own_settings
 
 # A sum of so few terms is faster elementwise than as a matrix product.
 FEW_TERMS = 4
-# A summed axis up to this length is added up after the matrix product, and not within it.
-SHORT_AXIS = 12
+# Beside a long summed axis, a short one is added up after the matrix product, and not within it.
+SHORT_AXIS, LONG_AXIS = 12, 64
 # Below so many multiplications for each block, calling a matrix product costs more than it saves.
 SMALLEST_PRODUCT = 512
 
@@ -79,7 +79,7 @@ def _evaluate(A: Array, B: Array, *, labels: tuple[str, ...]) -> Array:
     if _is_batch_times_vectors(labels, sizes):
         # XLA would merge the batch with the matrices' rows, and then fill them at a quarter of the speed.
         B, right = lax.broadcast(B, (sizes[out[0]],)), out[0] + right
-    if len(summed) > 1 and sizes[summed[0]] <= SHORT_AXIS:
+    if sizes[summed[0]] <= SHORT_AXIS and math.prod(sizes[label] for label in summed[1:]) >= LONG_AXIS:
         # Merging a short axis with a long one would copy both operands.
         return jnp.einsum(f"{left},{right}->{summed[0]}{out}", A, B).sum(axis=0)
     return jnp.einsum(f"{left},{right}->{out}", A, B)

@@ -11,8 +11,8 @@ import itertools
 import numpy as np
 from scipy import sparse
 
-# The relationships of some sires with all ancestors of their mates are formed at once, up to so many.
-NUMBERS_AT_ONCE = 4_000_000
+from henderson.design.limits import NUMBERS_AT_ONCE
+
 MOST_SIRES = 128
 
 

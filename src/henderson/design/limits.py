@@ -19,6 +19,8 @@ BLOCK_SIZE = 10_000
 PARAMETERS = 2_000
 EFFECTS = 100_000_000
 NUMBERS = 200_000_000
+# Work that can be split is done in runs of about this many numbers.
+NUMBERS_AT_ONCE = 4_000_000
 
 
 def check(what: str, size: float | np.integer, limit: int, advice: str = "") -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from henderson.estimation import drivers
-from henderson.mme import Data, Response, attach, expected_information, typical_variance
+from henderson.mme import Data, Layout, Response, attach, expected_information, typical_variance
 from henderson.runtime.compiled import Program
 from henderson.runtime.devices import Alone, take
 from henderson.search import feasible
@@ -25,8 +25,9 @@ _coordinates = Program(feasible.coordinates)
 
 
 @Program
-def _expected(plan: Plan, data: Data, response: Response, x: Array) -> Array:
-    return expected_information(plan.layout, attach(data, response), x, plan.reml)
+def _expected(how: tuple[Layout, bool], data: Data, response: Response, x: Array) -> Array:
+    layout, reml = how
+    return expected_information(layout, attach(data, response), x, reml)
 
 
 class Likelihood:
@@ -68,12 +69,16 @@ class Likelihood:
         plan = replace(self.space.plan, exact=True) if exact else self.space.plan
         return self._run(plan, self._from(x)._replace(steps=np.int64(1)))
 
+    def expected(self, layout: Layout, x: np.ndarray) -> np.ndarray:
+        """The expected information about the parameters x of a `layout`: the search's, or the system's."""
+        return _expected((layout, self.space.plan.reml), self.data, self.response, x)
+
     def with_expected(self, outcome: Outcome) -> Outcome:
         """The outcome with the expected information, which the search of a large model goes without."""
         if self.space.plan.exact:
             return outcome
         point = outcome.point
-        expected = _expected(self.space.plan, self.data, self.response, point.x)
+        expected = self.expected(self.space.plan.layout, point.x)
         return outcome._replace(point=point._replace(expansion=point.expansion._replace(expected=expected)))
 
     def coordinates(self, theta: np.ndarray) -> np.ndarray:

@@ -3,21 +3,14 @@
 from __future__ import annotations
 
 import numpy as np
-from jax import Array
 
 from henderson.core import theta_covariance
 from henderson.core.theta_covariance import Spectrum
 from henderson.estimation.likelihood import Likelihood
-from henderson.mme import Data, Layout, Response, attach, expected_information
 from henderson.runtime.compiled import Program
 from henderson.search.outcome import Outcome
 
 _observed_root = Program(theta_covariance.observed_root)
-
-
-@Program
-def _expected(how: tuple[Layout, bool], data: Data, response: Response, theta: Array) -> Array:
-    return expected_information(how[0], attach(data, response), theta, how[1])
 
 
 def spectrum(outcome: Outcome, held: np.ndarray) -> Spectrum:
@@ -36,8 +29,7 @@ def unfolded(likelihood: Likelihood, outcome: Outcome) -> Outcome:
     if not theta_covariance.folded(plan.layout, box, outcome.jacobian).any():
         return outcome
     D = theta_covariance.directions(plan.layout, box, likelihood.variance, outcome.jacobian)
-    how = likelihood.system.layout, plan.reml
-    information = D.T @ _expected(how, likelihood.data, likelihood.response, outcome.theta) @ D
+    information = D.T @ likelihood.expected(likelihood.system.layout, outcome.theta) @ D
     expansion = outcome.point.expansion._replace(expected=information)
     return outcome._replace(point=outcome.point._replace(expansion=expansion), jacobian=D)
 

@@ -11,11 +11,10 @@ import numpy as np
 from scipy import sparse
 
 from henderson.design import Design
+from henderson.design.limits import NUMBERS_AT_ONCE
 
 # A variance is 0 below this share of what it would be if nothing in it cancelled.
 NO_VARIANCE = 1e-14
-# The products of functions with a kernel hold up to this many numbers at a time.
-NUMBERS_AT_ONCE = 4_000_000
 
 
 def _related_effects(design: Design) -> Iterator[tuple[np.ndarray, np.ndarray]]:

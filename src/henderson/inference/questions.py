@@ -31,7 +31,7 @@ from henderson.mme import (
 )
 
 # Functions are taken in runs that hold about this many numbers, for each direction of θ.
-NUMBERS_AT_ONCE = 3_000_000
+NUMBERS_A_DIRECTION = 3_000_000
 # A run has at least so many functions, which in the sparse solver are long.
 FEWEST_IF_SPARSE, FEWEST_IF_DENSE = 8, 64
 # Joint functions are padded to a multiple of this, so that one program serves several numbers of them.
@@ -69,7 +69,7 @@ def combine(parts: MseParts, K: np.ndarray, diagonal: bool) -> MseParts:
 
 def solves_for_each(system: System, count: int) -> bool:
     """Whether the joint MSE of so many functions of b is cheaper by a solve for each than from that of b."""
-    return system.has_wide_X and count * schur_size(system.layout, system.data) <= 4 * NUMBERS_AT_ONCE
+    return system.has_wide_X and count * schur_size(system.layout, system.data) <= 4 * NUMBERS_A_DIRECTION
 
 
 def _runs(system: System, functions: Functions) -> list[slice]:
@@ -83,7 +83,7 @@ def _runs(system: System, functions: Functions) -> list[slice]:
         )
     # Each run repeats the elimination, so runs grow with the model, and the cost stays linear.
     fewest = FEWEST_IF_SPARSE if system.layout.sparse else FEWEST_IF_DENSE
-    most = max(fewest, max(NUMBERS_AT_ONCE, 2 * footprint(system.data)) // width)
+    most = max(fewest, max(NUMBERS_A_DIRECTION, 2 * footprint(system.data)) // width)
     count = functions.size
     size = -(-count // -(-count // most))
     return [slice(start, start + size) for start in range(0, count, size)]

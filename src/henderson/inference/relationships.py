@@ -10,6 +10,7 @@ from henderson.core.at_theta import Question
 from henderson.core.methods import METHODS
 from henderson.cov.linear import Identity
 from henderson.design import Design, Residual, Term
+from henderson.design.limits import NUMBERS_AT_ONCE
 from henderson.design.precision import Kernel, SparseKernel
 from henderson.inference.functions import Functions
 from henderson.inference.questions import Coefficients, answer, diagonal_parts
@@ -18,8 +19,6 @@ from henderson.runtime.devices import Alone
 
 # The columns of K for so many levels are solved for sooner than a selected inverse is compiled.
 FEW_LEVELS = 2000
-# Those columns hold up to this many numbers at a time.
-NUMBERS_AT_ONCE = 4_000_000
 # Pairs that fill more than this share of their levels' square are no sparse selection.
 DENSE_SHARE = 0.01
 

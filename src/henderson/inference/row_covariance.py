@@ -13,11 +13,10 @@ from henderson.cov.base import Axis
 from henderson.design import Design, Term, limits
 from henderson.design.blocks import dense_blocks, linked_rows, rows_by_size
 from henderson.design.covariance import ResidualCovariance, blocks_at
+from henderson.design.limits import NUMBERS_AT_ONCE
 from henderson.errors import NotEstimableError
 from henderson.inference.relationships import relationships
 
-# Blocks of one size are formed together, up to about this many numbers.
-NUMBERS_AT_ONCE = 4_000_000
 # A row that keeps less than this share of its variance, given those before it, keeps only rounding.
 DETERMINED = 1e-12
 

@@ -19,6 +19,7 @@ import numpy as np
 from henderson.core.pivots import Joint
 from henderson.design import Design, limits
 from henderson.design.blocks import linked_rows
+from henderson.design.limits import NUMBERS_AT_ONCE
 from henderson.errors import InputError, NotEstimableError, listing, warn
 from henderson.inference import wald
 from henderson.inference.functions import Functions
@@ -29,8 +30,6 @@ from henderson.mme import System
 FITTED = 1e-9
 # A function whose sandwich is expected to have less than this share of its variance has none.
 UNSEEN = 1e-9
-# Functions are taken in runs of about this many numbers.
-NUMBERS_AT_ONCE = 4_000_000
 
 _SINGULAR = 'ddf="cr2" needs the inverse of the covariance of each cluster, and one is singular in this fit.'
 

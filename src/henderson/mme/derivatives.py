@@ -22,7 +22,7 @@ from henderson.mme.layout import Blocks, Data, Layout, covariances, footprint
 from henderson.runtime.linalg import stationary
 
 # Directions are taken together while their evaluations hold no more than this many numbers.
-NUMBERS_AT_ONCE = 6_000_000
+TANGENT_NUMBERS = 6_000_000
 # A y'Py below minus this is what rounding makes of a covariance that is all but singular.
 NEGATIVE_SQUARES = 1e-6
 
@@ -33,7 +33,7 @@ Image = TypeVar("Image")
 def for_each(fn: Callable[[Array], Image], directions: Array, size: int) -> Image:
     """`fn` of each row of `directions`, as many at once as memory allows for evaluations of this size."""
     count = len(directions)
-    most = max(1, NUMBERS_AT_ONCE // size)
+    most = max(1, TANGENT_NUMBERS // size)
     if count <= most:
         return jax.vmap(fn)(directions)
     rounds = -(-count // most)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from henderson.design.limits import check_size
+from henderson.design.limits import NUMBERS_AT_ONCE, check_size
 from henderson.mme.absorption import Absorbed, Absorption
 from henderson.mme.layout import Blocks, Data, Entries, Layout, Numbers
 from henderson.mme.rounds import CrossProducts, Priors, Rounds
@@ -22,9 +22,6 @@ from henderson.mme.scaling import Scaling, invert_schur
 from henderson.mme.schur import Implicit, less_fit
 from henderson.mme.sparsity import Assembly, Sparsity
 from henderson.runtime.linalg import identity, stationary, take
-
-# Right-hand sides are solved for together while they hold no more than this many numbers.
-NUMBERS_AT_ONCE = 4_000_000
 
 
 class Probes(NamedTuple):

@@ -13,6 +13,7 @@ from scipy import sparse
 from henderson.core.at_theta import Question
 from henderson.core.pivots import SINGULAR, Joint
 from henderson.design import limits
+from henderson.design.limits import NUMBERS_AT_ONCE
 from henderson.errors import NotEstimableError, warn
 from henderson.inference import wald
 from henderson.inference.functions import Functions
@@ -29,8 +30,6 @@ from henderson.search.space import Space
 TOLERANCE = 0.02
 # se and df are those of the t law that has the mixture's intervals at these two levels.
 INNER, OUTER = 0.5, 0.95
-# Functions and nodes are taken in runs of about this many numbers.
-NUMBERS_AT_ONCE = 2_000_000
 # What stands in for a variance of exactly 0.
 TINY = 1e-300
 # A joint law holds a few arrays with a matrix for each node. Each has at most so many numbers.

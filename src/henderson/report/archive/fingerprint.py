@@ -17,6 +17,7 @@ from henderson.cov.base import Structure, generic_theta
 from henderson.cov.linear import Identity, Unstructured
 from henderson.design import Design
 from henderson.design.arrays import Residual, Term
+from henderson.design.limits import NUMBERS_AT_ONCE
 from henderson.design.precision import Kernel, kernel_times
 from henderson.errors import InputError, listing
 from henderson.report.archive.container import Json, ZipReader, ZipWriter, known
@@ -31,7 +32,6 @@ CORNER = 64
 # Relative to the sum of the magnitudes of its terms: a sum is the same to this on any machine, also of
 # columns that come from a factorization, as those of poly() do.
 SAME_PROBE = 1e-9
-NUMBERS_AT_ONCE = 2_000_000
 
 
 class Probe(NamedTuple):

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from henderson.design import Design
+from henderson.design.limits import NUMBERS_AT_ONCE
 from henderson.estimation.estimates import Estimates
 from henderson.estimation.pipeline import screened
 from henderson.estimation.problem import INFORMATION, METHODS, Problem
@@ -21,7 +22,6 @@ from henderson.report.archive.vectors import read_index, write_index
 from henderson.runtime.devices import take
 from henderson.search.status import Status
 
-NUMBERS_AT_ONCE = 4_000_000
 # The names in the file. They stay, whatever becomes of those in `Status`.
 STATUSES = {
     "converged": Status.CONVERGED,

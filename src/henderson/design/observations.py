@@ -34,12 +34,12 @@ class Observations(NamedTuple):
 
     def over(self, below: Observations) -> Observations:
         """These, and those `below` where these have none."""
-        merged = self._make(b if a is None else a for a, b in zip(self, below, strict=True))
+        merged = Observations._make(b if a is None else a for a, b in zip(self, below, strict=True))
         return merged._replace(Z={**below.Z, **self.Z})
 
     def apart_from(self, own: Observations) -> Observations:
         """Those that are not the very arrays of `own`."""
-        others = self._make(None if a is b else a for a, b in zip(self, own, strict=True))
+        others = Observations._make(None if a is b else a for a, b in zip(self, own, strict=True))
         return others._replace(Z={name: Z for name, Z in self.Z.items() if Z is not own.Z.get(name)})
 
     @property

@@ -52,7 +52,7 @@ def _f_survival_in_jax(F: Array, q: int, df: Array) -> Array:
     front = jnp.exp(b * jnp.log(y) - a * jnp.log1p(odds) + _log_gamma_ratio(a, b) - gammaln(b))
     # The fraction converges fast in the tail, so on the other side it gives the complement.
     in_tail = y > (b + 1) / (a + b + 2)
-    first, second, x, y = (jnp.where(in_tail, *both) for both in ((a, b), (b, a), (x, y), (y, x)))
+    first, second, x, y = (jnp.where(in_tail, own, other) for own, other in ((a, b), (b, a), (x, y), (y, x)))
     share = front / _beta_fraction(first, second, x, y, TERMS + int(5 * np.sqrt(q)))
     return jnp.where(ends, F == 0, jnp.where(in_tail, share, 1 - share))
 

@@ -45,8 +45,9 @@ model = hd.Model.from_formula("y ~ arm + x + (1 | g)", data)
 many = model.fit_many(Y, chunk=38)
 results = many.theta, many.coefficients(arrays=True)["p"], model.fit_many(Y, device=jax.devices()[2]).theta
 fit = model.replace(y=Y[:, 9]).fit(device=jax.devices()[1])
-single = fit.coefficients()["p"], [device.id for device in
-fit._fitted.estimator.data.cross_products.devices()] pd.to_pickle((*results, used, single), sys.argv[1])
+resident = fit._fitted.estimator.data.cross_products
+single = fit.coefficients()["p"], [device.id for device in resident.devices()]
+pd.to_pickle((*results, used, single), sys.argv[1])
 """
 
 

@@ -14,7 +14,8 @@ from numpy.testing import assert_allclose
 from oracle import Dense
 
 import henderson as hd
-from henderson.runtime import devices
+
+pytestmark = pytest.mark.usefixtures("few_lanes")
 
 GROUPS, VISITS = 14, 4
 LAG = np.abs(np.subtract.outer(np.arange(VISITS), np.arange(VISITS)))
@@ -43,12 +44,6 @@ SUMMED_UP = {
     "correct digits.": "correct digits",
     "highest local maximum": "are local maxima",
 }
-
-
-@pytest.fixture(autouse=True)
-def few_lanes(monkeypatch):
-    """Five responses would leave nearly all the usual lanes to search in vain."""
-    monkeypatch.setattr(devices, "CPU_LANES", 4)
 
 
 def design(rng):

@@ -13,6 +13,8 @@ import henderson as hd
 from henderson.estimation import pipeline
 from henderson.mme.prepare import row_blocks
 
+pytestmark = pytest.mark.usefixtures("few_lanes")
+
 FORMULA = "y ~ arm + x + (1 | g)"
 
 

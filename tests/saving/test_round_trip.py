@@ -188,7 +188,8 @@ def test_responses_that_have_changed_are_not_saved(fit, saved):
 
 def test_the_format_has_every_status_and_field():
     assert set(fitting.STATUSES.values()) == set(Status)
-    assert set(Estimates._fields) == {*fitting.ARRAYS, "status", "root", "history", "gaps", "solution"}
+    arrays = [fitting.RENAMED.get(name, name) for name in fitting.ARRAYS]
+    assert set(Estimates._fields) == {*arrays, "status", "root", "history", "gaps", "solution"}
 
 
 @pytest.fixture(scope="module")

@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+NOTEBOOKS ?= notebooks/*.ipynb
 
 .PHONY: demo test lint notebooks bench gpu
 
@@ -17,7 +18,7 @@ lint: $(VENV)/dev
 	$(BIN)/mypy src
 
 notebooks: $(VENV)/dev
-	ls notebooks/*.ipynb | xargs -P 2 -n 1 $(BIN)/jupyter execute --timeout 240
+	ls $(NOTEBOOKS) | xargs -P 2 -n 1 $(BIN)/jupyter execute --timeout 240
 
 bench: $(VENV)/dev
 	-$(BIN)/pip install -q -r benchmarks/peers.txt

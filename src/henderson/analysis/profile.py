@@ -142,14 +142,10 @@ class Curve:
 def _correlations(design: Design, theta: np.ndarray, held: np.ndarray) -> dict[str, Target]:
     """The correlations of the unstructured matrices in which nothing is held."""
     targets = {}
-    for k, (name, structure, term_bases, own) in enumerate(design.components):
+    for k, (name, structure, axes, own) in enumerate(design.components):
         if not isinstance(structure, Unstructured) or held[own].any():
             continue
-        G, labels, lower = (
-            np.zeros((structure.size,) * 2),
-            term_bases[0].labels,
-            np.tril_indices(structure.size),
-        )
+        G, labels, lower = np.zeros((structure.size,) * 2), axes[0].labels, np.tril_indices(structure.size)
         G[lower] = G.T[lower] = theta[own]
         for i, j in np.transpose(np.tril_indices(structure.size, -1)).tolist():
             chart, moved = ByCorrelation(structure.size, (j, i)), theta.copy()

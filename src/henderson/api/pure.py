@@ -237,10 +237,7 @@ def fit_theta(inputs: Inputs, method: str, start: object, fixed: object) -> Arra
                 & (design.parameters[i].lower <= value)
                 & (value <= design.parameters[i].upper)
             )
-    combined, search = (
-        not np.isnan(space.system.term_bases).all(),
-        space.search._replace(starts=space.unit_starts),
-    )
+    combined, search = space.system.has_combined_columns, space.search._replace(starts=space.unit_starts)
     theta = _fit_theta(
         space.plan, combined, space.needs_variance, inputs.prepared(space.system), search, given
     )

@@ -19,6 +19,7 @@ from jax.custom_derivatives import SymbolicZero
 from henderson.core.theta_covariance import Spectrum, observed_root
 from henderson.mme import Data, Prepared, Response, attach, covariances, expand, loglik, typical_variance
 from henderson.runtime.compiled import own_settings
+from henderson.runtime.devices import inline
 from henderson.search import newton, starts
 from henderson.search.digits import LOSSY_RATIO, takes_differences, variance_ratio
 from henderson.search.feasible import natural
@@ -88,7 +89,7 @@ def fit_theta(
         given = given._replace(to_theta=model.to_theta, from_theta=model.from_theta)
         box = starts.holding(plan.layout, box, given, table)
     data, fixed_box, values, response = lax.stop_gradient((model.data, box, given, model.response))
-    own = starts.for_responses(plan, data, fixed_box, table, values, response, starts.inline)[0]
+    own = starts.for_responses(plan, data, fixed_box, table, values, response, inline)[0]
 
     search = search._replace(box=box, starts=own)
     x = _optimum(replace(plan, effects=False), combined, model.data, model.response, search)

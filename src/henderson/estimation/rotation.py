@@ -80,8 +80,9 @@ def _loses_digits(likelihood: Likelihood, outcome: Outcome) -> bool:
         return True
     if system.layout.sparse and not system.layout.blocked and outcome.point.near_singular:
         return True
-    combined = not np.isnan(system.term_bases).all()
-    return combined and bool(uncertainty.spectrum(outcome, likelihood.space.held).flat(ILL_CONDITIONED).any())
+    return system.has_combined_columns and bool(
+        uncertainty.spectrum(outcome, likelihood.space.held).flat(ILL_CONDITIONED).any()
+    )
 
 
 def maximize(likelihood: Likelihood) -> tuple[Likelihood, Outcome]:

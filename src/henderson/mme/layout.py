@@ -37,7 +37,7 @@ class Layout:
 
     `groupings` lists the terms of each grouping, and `crossed` the (term, levels) of the Schur complement.
     `p` is the rank of X. In a `large` model the Schur complement's derivatives are taken without forming its
-    matrix. With `by_vectors`, so are those of y'Py: that is less to run, but more to compile. A `unrefined`
+    matrix. With `by_vectors`, so are those of y'Py: that is less to run, but more to compile. An `unrefined`
     one goes without the refinement of its groupings, which only a large ratio of variances needs.
     """
 

@@ -76,13 +76,17 @@ def mapped(static: tuple[Callable[..., Any], Any], shared: Any, batch: Any, _: A
     return jax.vmap(lambda own: fn(first, *_merge(shared, own)))(batch)
 
 
+def inline(fn: Callable[..., Any], static: Hashable, *arguments: Any, size: int) -> Any:
+    """A runner's `map`, for the one response that is being traced."""
+    return fn(static, *(each.values if isinstance(each, Each) else each for each in arguments))
+
+
 class Alone:
     """The runner of a single fit: its arguments and results have no axis of responses."""
 
     def map(self, fn: Callable[..., Any], static: Hashable, *arguments: Any, size: int) -> Any:
         """`fn(static, *arguments)`, as a program."""
-        unmarked = (each.values if isinstance(each, Each) else each for each in arguments)
-        return _single(fn)(static, *unmarked)
+        return inline(_single(fn), static, *arguments, size=size)
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ factor-analytic matrices read from the data, and takes the user's values.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Hashable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -215,11 +215,6 @@ def for_responses(
     if given is None:
         return starts, np.zeros(starts[..., 0, :].shape, bool)
     return apply(with_given, plan.layout, box, given, Each(starts), size=table.size)
-
-
-def inline(fn: Callable[..., Any], static: Hashable, *arguments: Any, size: int) -> Any:
-    """A runner's `map`, for the one response that is being traced."""
-    return fn(static, *(each.values if isinstance(each, Each) else each for each in arguments))
 
 
 def _scaled(starts: Numbers, box: Box, variance: Numbers) -> Numbers:

@@ -51,8 +51,7 @@ def verify(
 
         source      the paper's LaTeX label
         against     `autodiff`, a value from the `engine`, a dense `definition`, the `reference` solver, or
-        the
-                    `tables`
+                    the `tables`
         error       the largest relative error over all indices
         verdict     `pass`; `fail`; `inconclusive`, as when rounding could explain the error; or `skipped`,
                     as for a formula in G⁻¹ at a zero variance

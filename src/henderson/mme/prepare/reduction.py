@@ -5,10 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass, field, replace
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 
 from henderson.mme.layout import Numbers, Response
+from henderson.runtime.either import namespace
 from henderson.runtime.triplets import for_device
 
 # A sum of squares below this share of y'y is rounding: a hundred times the precision of y, squared.
@@ -44,7 +43,7 @@ class Reduction:
 
     def respond(self, Y: Numbers) -> Response:
         """The responses in the columns of Y, (n, m); the response axis comes first in the result."""
-        xp = np if isinstance(Y, np.ndarray) else jnp
+        xp = namespace(Y)
         n, p = self.X.shape
         Y = Y if self.offset is None else Y - self.offset[:, None]
         Y = Y if self.root_weights is None else Y * self.root_weights[:, None]
@@ -62,7 +61,7 @@ class Reduction:
 
         That counts as 0 where its sum of squares is below the `noise`.
         """
-        xp, m = np if isinstance(Y, np.ndarray) else jnp, Y.shape[1]
+        xp, m = namespace(Y), Y.shape[1]
         base = group_products = None
         if self.Q is not None:
             base = self.Q.T @ Y

@@ -192,6 +192,11 @@ class System:
         ]
         return np.concatenate([np.zeros(0), *flat])
 
+    @property
+    def has_combined_columns(self) -> bool:
+        """Whether some unstructured term is in a basis other than its own θ."""
+        return not np.isnan(self.term_bases).all()
+
     def rotated(
         self, term_bases: Mapping[int, np.ndarray | None], fixed_rotation: np.ndarray | None
     ) -> System:

@@ -16,7 +16,7 @@ from oracle import Dense
 
 import henderson as hd
 from henderson.cov.custom.definition import definition_of
-from henderson.cov.custom.structure import is_always_diagonal
+from henderson.cov.custom.structure import is_diagonal_on
 from henderson.formula.build import from_formula
 
 FREE = [(0, None), (None, None)]
@@ -193,7 +193,8 @@ def test_independent_errors_have_no_blocks(residual):
     ],
 )
 def test_only_what_is_diagonal_everywhere_is_taken_so(fn, diagonal):
-    assert is_always_diagonal(definition_of(hd.cov.Custom(fn, [1], coordinates=True)), 1) == diagonal
+    points = np.array([[0.3], [2.0], [3.0], [7.5], [20.0]])
+    assert is_diagonal_on(definition_of(hd.cov.Custom(fn, [1], coordinates=True)), points) == diagonal
 
 
 def test_ties_in_your_own_matrix_need_a_nugget_of_its_own(cars):

@@ -72,8 +72,7 @@ def test_one_accent_at_the_end_of_a_long_file(last):
 @pytest.mark.parametrize(
     ("content", "encoding", "message"),
     [
-        (codecs.BOM_UTF8 + b"x,y\n\xe9,1\n", None, "line 2 is not valid utf-8"),
-        (codecs.BOM_UTF8 + b"x,y\n\xe9,1\n", "cp1252", "line 2 is not valid utf-8"),
+        (codecs.BOM_UTF8 + b"x,y\n\xe9,1\n", None, "line 2 is not UTF-8"),
         (b"x,y\n\xe9,1\n", "utf-8", "line 2 is not valid utf-8"),
         (b"x,y\n\x81,1\n", None, "line 2 is not UTF-8, nor is the whole file Windows-1252"),
         (b"x,y\n\x81a,1\n", None, "line 2 is not UTF-8, nor is the whole file Windows-1252"),

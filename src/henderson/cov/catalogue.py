@@ -14,7 +14,7 @@ from henderson.cov.arma import Arma
 from henderson.cov.base import Structure
 from henderson.cov.compose import Nugget
 from henderson.cov.custom.definition import Custom, Definition, definition_of
-from henderson.cov.custom.structure import is_always_diagonal, laid_over
+from henderson.cov.custom.structure import laid_over
 from henderson.cov.factor import FactorAnalytic
 from henderson.cov.variance import VarianceExponential, VariancePower
 from henderson.errors import InputError
@@ -38,10 +38,6 @@ class Family:
     fewest: int = 0
     variances: bool = False
     custom: Definition | None = None
-
-    def independent(self, size: int) -> bool:
-        """Whether it is a function of `size` coordinates that correlates no two points."""
-        return self.custom is not None and self.coordinates and is_always_diagonal(self.custom, size)
 
     def check_options(self, options: Iterable[str]) -> None:
         """Refuse a keyword that it does not have."""

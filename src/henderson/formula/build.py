@@ -51,7 +51,7 @@ def from_formula(
     names = frozenset(families) - {"nugget"}
     variances = frozenset(name for name in names if families[name].variances)
     model = parse_formula(formula, names, variances)
-    errors = None if residual is None else with_roles(parse_residual(residual, names, variances), families)
+    errors = None if residual is None else parse_residual(residual, names, variances)
 
     response = [] if model.response is None else [model.response]
     atoms = [*response, *(atom for term in model.fixed for atom in term), *model.offsets]
@@ -62,6 +62,7 @@ def from_formula(
     rows = Rows(table, atoms, arguments)
     drop_weightless(rows)
     rows.require_any()
+    errors = None if errors is None else with_roles(errors, rows, families)
 
     y = rows.numbers(rows.column(response[0]), "The response") if response else np.zeros(rows.count)
     fixed, X = learn_columns(model.fixed, rows, "X", may_be_wide=True)

@@ -10,7 +10,7 @@ from henderson.cov.base import Axis, Structure
 from henderson.cov.catalogue import Family
 from henderson.design import limits
 from henderson.errors import InputError
-from henderson.formula.dimensions import Dimension
+from henderson.formula.dimensions import Dimension, read_coordinates
 from henderson.formula.parse import Part
 from henderson.formula.rows import Rows
 from henderson.formula.syntax import Atom
@@ -40,10 +40,7 @@ def _axis(*dimensions: Dimension) -> Axis:
 
 
 def _custom(part: Part, rows: Rows, family: Family) -> OverCovariates:
-    if part.intercept or not part.columns or any(len(term) > 1 for term in part.columns):
-        raise InputError(f"{family.name}() takes numeric columns, as in {family.name}(x + y).")
-    dimensions = tuple(Dimension.coordinate(term, rows) for term in part.columns)
-    positions = np.column_stack([dimension.read(rows) for dimension in dimensions])
+    dimensions, positions = read_coordinates(part, rows)
     distinct = np.unique(positions, axis=0)
     sample = distinct[np.linspace(0, len(distinct) - 1, min(len(distinct), SAMPLE_ROWS)).astype(int)]
     structure = family.make(len(dimensions), sample, part.scaling)

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from henderson.errors import warn
+from henderson.errors import InputError, warn
 from henderson.files.dates import Orders, are_packed_dates
 from henderson.formula.columns import known_codes
+from henderson.formula.parse import Part
 from henderson.formula.rows import Rows
 from henderson.formula.syntax import Interaction, written_name
 from henderson.formula.timeline import date_label, learn_dates, read_days, respelt
@@ -79,3 +80,11 @@ class Dimension:
 def place_label(dimensions: tuple[Dimension, ...], place: np.ndarray) -> str:
     """Such as `row[3]:col[7]`."""
     return ":".join(dict.fromkeys(d.label(at) for d, at in zip(dimensions, place, strict=True)))
+
+
+def read_coordinates(part: Part, rows: Rows) -> tuple[tuple[Dimension, ...], np.ndarray]:
+    """What the coordinates of a structure stand for, and their values, (n, dims)."""
+    if part.intercept or not part.columns or any(len(term) > 1 for term in part.columns):
+        raise InputError(f"{part.family}() takes numeric columns, as in {part.family}(x + y).")
+    dimensions = tuple(Dimension.coordinate(term, rows) for term in part.columns)
+    return dimensions, np.column_stack([dimension.read(rows) for dimension in dimensions])

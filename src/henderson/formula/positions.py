@@ -16,7 +16,7 @@ from henderson.cov.scales import reduced
 from henderson.design import limits
 from henderson.errors import InputError
 from henderson.formula.covariates import over_covariates
-from henderson.formula.dimensions import Dimension
+from henderson.formula.dimensions import Dimension, read_coordinates
 from henderson.formula.lags import Lags
 from henderson.formula.parse import NUGGET, Combination, Part, leaves
 from henderson.formula.rows import Rows, combine
@@ -188,11 +188,8 @@ def _over_levels(part: Part, rows: Rows, block: np.ndarray, family: Family) -> P
 
 
 def _over_coordinates(part: Part, rows: Rows, block: np.ndarray, family: Family) -> Placement:
-    if part.intercept or not part.columns or any(len(term) > 1 for term in part.columns):
-        raise InputError(f"{family.name}() takes numeric coordinates, as in {family.name}(x + y).")
-    dimensions = tuple(Dimension.coordinate(term, rows) for term in part.columns)
+    dimensions, positions = read_coordinates(part, rows)
     names = tuple(dimension.name for dimension in dimensions)
-    positions = np.column_stack([dimension.read(rows) for dimension in dimensions])
     example = distinct_places(positions, block)[1]
     places, owner = positions[example], block[example]
     sizes = np.bincount(owner)

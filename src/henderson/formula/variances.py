@@ -10,14 +10,17 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from henderson.cov.catalogue import Family
+from henderson.cov.custom.structure import is_diagonal_on
 from henderson.errors import InputError
+from henderson.formula.dimensions import read_coordinates
 from henderson.formula.parse import Combination, Part, Random, leaves
 from henderson.formula.positions import is_diagonal
+from henderson.formula.rows import Rows
 
 
-def with_roles(written: Random, families: Mapping[str, Family]) -> Random:
+def with_roles(written: Random, rows: Rows, families: Mapping[str, Family]) -> Random:
     """The residual with its parts marked as `rowwise`, and as `scaling`."""
-    return replace(written, structure=_scaling(_rowwise(written.structure, families), families))
+    return replace(written, structure=_scaling(_rowwise(written.structure, rows, families), families))
 
 
 def is_independent(written: Part | Combination) -> bool:
@@ -29,11 +32,13 @@ def _only_variances(written: Part | Combination) -> bool:
     return all(map(is_diagonal, leaves(written)))
 
 
-def _rowwise(written: Part | Combination, families: Mapping[str, Family]) -> Part | Combination:
+def _rowwise(written: Part | Combination, rows: Rows, families: Mapping[str, Family]) -> Part | Combination:
     if isinstance(written, Combination):
-        return replace(written, parts=tuple(_rowwise(part, families) for part in written.parts))
+        return replace(written, parts=tuple(_rowwise(part, rows, families) for part in written.parts))
     family = families[written.family]
-    return replace(written, rowwise=family.variances or family.independent(len(written.columns)))
+    if family.custom is None or family.variances or not family.coordinates:
+        return replace(written, rowwise=family.variances)
+    return replace(written, rowwise=is_diagonal_on(family.custom, read_coordinates(written, rows)[1]))
 
 
 def _factors(written: Part | Combination) -> list[Part | Combination]:

@@ -109,9 +109,14 @@ def symmetric_scale(layout: Layout, scale: Array) -> Array:
     return jnp.sqrt(scale[first]) * jnp.sqrt(scale[second]) if cones(layout) else scale
 
 
+def growth(box: Box, variance: Numbers) -> Numbers:
+    """(..., k): variance**power, without the cost of a general power."""
+    return (box.power == 1) * variance + (box.power == 0.5) * variance**0.5 + (box.power == 0)
+
+
 def usual_size(box: Box, x: Array, variance: Array) -> Array:
     """(k,): that of each parameter for a y of this `variance`, or its own if that is larger."""
-    return jnp.maximum(jnp.abs(x), box.size * variance**box.power)
+    return jnp.maximum(jnp.abs(x), box.size * growth(box, variance))
 
 
 def variance_at(layout: Layout, box: Box, x: Array, data: Data, response: Response) -> Array:
@@ -124,8 +129,7 @@ def variance_at(layout: Layout, box: Box, x: Array, data: Data, response: Respon
 
 def precision_floor(box: Box, x: Array, variance: Array) -> Array:
     """Information below this is rounding error, and the likelihood is flat in that parameter."""
-    size = jnp.maximum(jnp.abs(x), box.size * jnp.where(box.power == 1, variance, jnp.sqrt(variance)))
-    return jnp.where(box.power > 0, FLAT / size**2, FLAT_SHAPE)
+    return jnp.where(box.power > 0, FLAT / usual_size(box, x, variance) ** 2, FLAT_SHAPE)
 
 
 def standard_errors(layout: Layout, precision: Array) -> Array:

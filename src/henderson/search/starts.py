@@ -21,7 +21,7 @@ from henderson.mme import Data, Layout, Numbers, Response, System, footprint, ty
 from henderson.runtime.devices import Each
 from henderson.runtime.linalg import eigh
 from henderson.search import factor_starts
-from henderson.search.feasible import ROUND_TRIP, Box, cones, coordinates, natural
+from henderson.search.feasible import ROUND_TRIP, Box, cones, coordinates, growth, natural
 from henderson.search.newton import Plan
 
 # Each start shares the variance of y out between the first term, each other term, and the residual.
@@ -207,7 +207,7 @@ def for_responses(
 
     `apply` is the `map` of a runner. Most models need none of its programs.
     """
-    starts = _scaled(table, box, typical_variance(data, responses)[..., None, None])
+    starts = table * growth(box, typical_variance(data, responses)[..., None, None])
     if plan.factors:
         wanted = np.zeros(plan.layout.count) if given is None else given.wanted
         each = Each(responses), Each(starts)
@@ -215,11 +215,6 @@ def for_responses(
     if given is None:
         return starts, np.zeros(starts[..., 0, :].shape, bool)
     return apply(with_given, plan.layout, box, given, Each(starts), size=table.size)
-
-
-def _scaled(starts: Numbers, box: Box, variance: Numbers) -> Numbers:
-    """The starts for responses with a `variance` (..., 1, 1), from those at a variance of 1."""
-    return starts * ((box.power == 1) * variance + (box.power == 0.5) * variance**0.5 + (box.power == 0))
 
 
 def _with_values(layout: Layout, box: Box, given: Given, starts: Array) -> Array:

@@ -10,21 +10,20 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from numpy.typing import ArrayLike
 
 from henderson.cov.base import Axis, Parameter, Structure, deviations, generic_theta, indices
 from henderson.cov.custom import traces
 from henderson.cov.custom.definition import Definition
 from henderson.cov.custom.recording import PAIR, SAME, Recording
-from henderson.cov.custom.zeros import always_zero
 from henderson.errors import InputError, warn
 from henderson.runtime.compiled import own_settings
 
 # Asymmetry and negative eigenvalues up to this size, in the correlation matrix, are put down to rounding.
 ROUNDING = 1e-9
-# Pairs of coordinates of many sizes, so that a function is defined at some of them.
-ANY_PAIRS = np.outer([-3.1, 0.37, 4.3, 59.0, 1.7e3, 2.3e5], [1.0, 1.3])
+# So many pairs of points are tried before a function is taken to correlate none.
+MOST_PAIRS = 100_000_000
 
 
 @dataclass(frozen=True)
@@ -81,14 +80,24 @@ class _Function(Structure):
         return jnp.where(np.eye(len(at), dtype=bool), matrix, sd[:, None] * sd)
 
 
-def is_always_diagonal(custom: Definition, size: int) -> bool:
-    """Whether a function of `size` coordinates gives each point a variance of its own, and no covariance."""
-    theta = generic_theta(custom.parameters)
-    pairs = np.multiply.outer(ANY_PAIRS, 1 + np.arange(size) / 7)
+def is_diagonal_on(custom: Definition, points: np.ndarray) -> bool:
+    """Whether a function of coordinates gives each of the `points` (m, dims) a variance, and no covariance.
+
+    Each point is tried with a copy of itself, which any correlation shows in, and then with the others.
+    """
+    theta, points = generic_theta(custom.parameters), np.unique(points, axis=0)
+    probes = points[:: -(-(len(points) ** 2) // MOST_PAIRS)]
+
+    def correlated(a: Array, b: Array) -> Array:
+        return jnp.asarray(custom.fn(jnp.asarray(theta), jnp.stack([a, b])))[0, 1] != 0
+
+    def with_any(probes: Array, points: Array) -> Array:
+        return lax.map(lambda a: jax.vmap(correlated, (None, 0))(a, points).any(), probes).any()
+
     # What is wrong with a function that fails here is told when it is laid over the data.
-    with suppress(Exception):
-        zero = always_zero(traces.record(custom.fn, theta.shape, (PAIR, size)))
-        return bool(zero[0, 1] and zero[1, 0]) and _is_rowwise(custom.fn, theta, pairs)
+    with suppress(Exception), own_settings():
+        if not (jax.vmap(correlated)(points[:1], points[:1]).any() or jax.jit(with_any)(probes, points)):
+            return _is_rowwise(custom.fn, theta, np.stack([probes, probes[::-1]], axis=1))
     return False
 
 

@@ -14,6 +14,7 @@ from pandas.testing import assert_frame_equal
 
 import henderson as hd
 from henderson.analysis import contrast_weights, logarithm
+from henderson.formula import from_formula
 
 COLUMNS = ["estimate", "se", "df", "p", "lower", "upper"]
 OWN = {"ends": [1, 0, -1], "middle": [-0.5, 1, -0.5]}
@@ -304,8 +305,19 @@ def test_refusals(plain, response, options, message):
 
 
 @pytest.mark.parametrize(
-    ("added", "shift"), [("1/4", 0.25), ("10**-3", 0.001), ("5 * 10**-1", 0.5), ("2 * x", 0), ("2**x", 0)]
+    ("added", "shift"),
+    [
+        ("1/4", 0.25),
+        ("10**-3", 0.001),
+        ("5 * 10**-1", 0.5),
+        ("2 * x", 0),
+        ("2**x", 0),
+        ("y.min() / 2", 4.5),
+        ("np.pi", np.pi),
+    ],
 )
 def test_a_constant_under_the_logarithm_is_found_however_it_is_written(added, shift):
-    found = logarithm.for_scale(f"log(y + {added})", "response", ratios=False)
+    found = logarithm.for_scale(
+        from_formula(f"log(y + {added}) ~ 1", {"y": [9.0, 12, 20], "x": [1, 2, 3]}), "response", ratios=False
+    )
     assert found.shift == pytest.approx(shift)

@@ -50,21 +50,25 @@ def name_of(kind: object) -> str | None:
 
 
 def of_cells(
-    cells: pd.DataFrame, kind: Kind | Sequence[Kind], control: object, minus: str
+    cells: pd.DataFrame,
+    kind: Kind | Sequence[Kind],
+    control: object,
+    minus: str,
+    stated: Collection[str] = (),
 ) -> tuple[pd.DataFrame, sparse.csr_array]:
     """The labels and the weights (q, m) of the contrasts of m means, which `cells` has the levels of.
 
-    `minus` stands between two levels in a label.
+    `minus` stands between two levels in a label. The user has `stated` the order of some factors.
     """
     if _is_list_of_kinds(kind, cells.shape[1]):
-        return _products(cells, kind, control, minus)
+        return _products(cells, kind, control, minus, stated)
     if name_of(kind) == "poly" and cells.shape[1] > 1:
         raise InputError(
             f"A polynomial runs along one factor, and these means are of {listing(cells.columns)}. "
             "Put the others in by, or give a kind for each."
         )
     levels = _joined(cells)
-    labels, matrix = _of_levels(kind, levels, control, minus)
+    labels, matrix = _of_levels(kind, levels, control, minus, stated)
     return pd.DataFrame({levels.name: list(labels)}), matrix
 
 
@@ -76,7 +80,7 @@ def _joined(cells: pd.DataFrame) -> pd.Index:
 
 
 def _products(
-    cells: pd.DataFrame, kinds: Sequence[Kind], control: object, minus: str
+    cells: pd.DataFrame, kinds: Sequence[Kind], control: object, minus: str, stated: Collection[str]
 ) -> tuple[pd.DataFrame, sparse.csr_array]:
     """Each contrast of one factor, of each contrast of the next."""
     factors = [pd.Index(cells[name].unique(), name=name) for name in cells]
@@ -88,14 +92,16 @@ def _products(
     controls = [None] * len(factors) if control is None else control
     if not isinstance(controls, list | tuple) or len(controls) != len(factors):
         raise InputError("With a kind for each factor, control is a list with a level, or None, for each.")
-    parts = [_of_levels(*each, minus) for each in zip(kinds, factors, controls, strict=True)]
+    parts = [_of_levels(*each, minus, stated) for each in zip(kinds, factors, controls, strict=True)]
     limits.check_size(math.prod(part.matrix.nnz for part in parts), "The contrasts")
     rows = pd.MultiIndex.from_product([part.labels for part in parts], names=list(cells.columns))
     matrix = reduce(lambda a, b: sparse.kron(a, b, format="csr"), (part.matrix for part in parts))
     return rows.to_frame(index=False), matrix
 
 
-def _of_levels(kind: Kind, levels: pd.Index, control: object, minus: str) -> ContrastWeights:
+def _of_levels(
+    kind: Kind, levels: pd.Index, control: object, minus: str, stated: Collection[str]
+) -> ContrastWeights:
     """The contrasts of the means of some `levels`, an index named after its factor."""
     if control is not None and not (isinstance(kind, str) and kind == "control"):
         raise InputError(
@@ -105,7 +111,7 @@ def _of_levels(kind: Kind, levels: pd.Index, control: object, minus: str) -> Con
         return _own(kind, levels)
     m = len(levels)
     if one_of("kind", kind, KINDS) == "poly":
-        return _polynomial(levels)
+        return _polynomial(levels, levels.name in stated)
     if kind == "pairwise":
         limits.check_size(m * (m - 1), "The pairwise differences")
         first, second = np.triu_indices(m, 1)
@@ -118,6 +124,9 @@ def _of_levels(kind: Kind, levels: pd.Index, control: object, minus: str) -> Con
         first, second = np.delete(np.arange(m), reference), np.full(m - 1, reference)
     names, identity = list(map(str, levels)), sparse.eye_array(m, format="csr")
     labels = [f"{names[i]} {minus} {names[j]}" for i, j in zip(first, second, strict=True)]
+    if len(set(labels)) < len(labels):
+        names = [f"({name})" if minus in name else name for name in names]
+        labels = [f"{names[i]} {minus} {names[j]}" for i, j in zip(first, second, strict=True)]
     return ContrastWeights(labels, identity[first] - identity[second])
 
 
@@ -197,16 +206,28 @@ def warn_of_order(cells: pd.DataFrame, kind: Kind | Sequence[Kind], ordered: Col
             )
 
 
-def _polynomial(levels: pd.Index) -> ContrastWeights:
+def _scores(levels: pd.Index, stated: bool) -> np.ndarray:
+    """The numbers that the levels show, or else their places. They rise along an order that was `stated`."""
+    scores, places = times_of(levels), np.arange(len(levels), dtype=float)
+    if scores is None or not stated or np.all(np.diff(scores) > 0):
+        return places if scores is None else scores
+    falling = np.all(np.diff(scores) < 0)
+    warn(
+        f"The numbers in the levels {listing(levels)} of {levels.name!r} do not rise in the order that you "
+        "stated. The polynomials follow that order, "
+        f"{'spaced as the numbers are' if falling else 'one step apart'}."
+    )
+    return -scores if falling else places
+
+
+def _polynomial(levels: pd.Index, stated: bool) -> ContrastWeights:
     """Orthogonal polynomials in the numbers that the levels show, or else in their order.
 
     The weights are the smallest whole numbers if the spacing is equal, and else have unit length.
     """
     if len(levels) < 2:
         return ContrastWeights([], sparse.csr_array((0, len(levels))))
-    scores = times_of(levels)
-    if scores is None:
-        scores = np.arange(len(levels), dtype=float)
+    scores = _scores(levels, stated)
     steps = np.diff(np.sort(scores))
     even = np.allclose(steps, steps[0], rtol=EVEN, atol=0)
     # Fractions keep the recurrence exact.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
@@ -52,7 +53,8 @@ class Grid:
     axis with its own labels.
 
     A factor that occurs only together with other factors, as b does in a/b, is nested in those `parents`:
-    it runs over the levels that the data have within them.
+    it runs over the levels that the data have within them. So is one whose levels each occur with one level
+    of another factor, as subjects do with a sequence.
 
     The `counted` axes are weighted by their rows in the data, and the others equally.
     """
@@ -90,6 +92,14 @@ class Grid:
     def ordered(self) -> set[str]:
         """The factors whose order the user has stated."""
         return {*self.given, *(name for name, column in self.coding.columns.items() if column.ordered)}
+
+    @property
+    def ranked(self) -> set[str]:
+        """Those of them whose order overrules any numbers that they show. Numbers in `at` have no order."""
+        declared = {name for name, column in self.coding.columns.items() if column.ordered}
+        return declared | {
+            name for name in self.given if name in self.values and self.values[name].inferred_type == "string"
+        }
 
     def _only_reader(self, column: str) -> str | None:
         """The variable that alone reads a column, if there is one."""
@@ -187,10 +197,22 @@ class Grid:
         together = {
             axis: set.intersection(*(term for term in terms if axis in term)) for axis in set(axes.values())
         }
+        alone = [axis for axis in self.factors if {axis} in terms]
+        for inner, outer in itertools.permutations(alone, 2):
+            if self._occurs_within(inner, outer):
+                together[inner].add(outer)
         return {
             axis: [other for other in self.factors if other in others and axis not in together[other]]
             for axis, others in together.items()
         }
+
+    def _occurs_within(self, inner: str, outer: str) -> bool:
+        """Whether the data have each level of one factor with only one of another, which has fewer."""
+        codes = [
+            self.coding.fitted_classes(axis) if axis in self.free else self.coding.columns[axis].factor()[0]
+            for axis in (inner, outer)
+        ]
+        return len(combine(codes)[1]) == len(self.factors[inner]) > len(self.factors[outer]) > 1
 
     def with_parents(self, axes: Sequence[str]) -> list[str]:
         """Some axes, and the parents that weight them."""

@@ -5,14 +5,18 @@ from __future__ import annotations
 import ast
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from henderson.checks import one_of
+from henderson.design import Design
 from henderson.errors import InputError
+from henderson.formula.coding import formula_coding
+from henderson.formula.syntax import Atom
 
 SCALES = ("model", "response")
 # The natural logarithm of each function's base, and what it adds to its argument.
@@ -33,13 +37,14 @@ class Logarithm(NamedTuple):
         return {**table, **{name: values - self.shift for name, values in raised.items()}, "se": se}
 
 
-def for_scale(response: str, scale: str, *, ratios: bool) -> Logarithm | None:
+def for_scale(design: Design, scale: str, *, ratios: bool) -> Logarithm | None:
     """What must be undone to give means, or their `ratios`, on that scale."""
     if one_of("scale", scale, SCALES) == "model":
         return None
-    found = None
+    found, response = None, design.response
     with suppress(SyntaxError):
-        found = _read(ast.parse(re.sub("`[^`]*`", "y", response), mode="eval").body)
+        code = re.sub("`([^`]*)`", lambda quoted: f"Q({quoted[1]!r})", response)
+        found = _read(ast.parse(code, mode="eval").body, partial(_number, design))
     if found is None:
         raise InputError(
             f'scale="response" undoes a logarithm that the formula takes, as in log(y) ~ x, with log, log2, '
@@ -53,41 +58,35 @@ def for_scale(response: str, scale: str, *, ratios: bool) -> Logarithm | None:
     return found
 
 
-def _read(node: ast.expr) -> Logarithm | None:
+def _read(node: ast.expr, number: Callable[[ast.expr], float]) -> Logarithm | None:
     if not isinstance(node, ast.Call) or len(node.args) != 1:
         return None
     function, argument = ast.unparse(node.func).removeprefix("np."), node.args[0]
     if function == "I":
-        return _read(argument)
+        return _read(argument, number)
     if function not in _FUNCTIONS:
         return None
     unit, shift = _FUNCTIONS[function]
-    return Logarithm(unit, shift + _constant_in(argument))
+    return Logarithm(unit, shift + _constant_in(argument, number))
 
 
-def _constant_in(node: ast.expr) -> float:
+def _constant_in(node: ast.expr, number: Callable[[ast.expr], float]) -> float:
     """The number that is added to the rest of an expression. In 100 - y there is none."""
     match node:
         case ast.BinOp(left, ast.Add(), right):
-            return sum(_number(side) or _constant_in(side) for side in (left, right))
+            return sum(number(side) or _constant_in(side, number) for side in (left, right))
         case ast.BinOp(left, ast.Sub(), right):
-            return _constant_in(left) - _number(right)
+            return _constant_in(left, number) - number(right)
         case ast.Call(ast.Name("I"), [inside]):
-            return _constant_in(inside)
+            return _constant_in(inside, number)
     return 0.0
 
 
-def _number(node: ast.expr) -> float:
-    """The value of a number, also as a fraction, a product or a power; 0 for anything else."""
-    match node:
-        case ast.Constant(value=int() | float() as value):
-            return value
-        case ast.UnaryOp(ast.USub(), operand):
-            return -_number(operand)
-        case ast.BinOp(left, ast.Div(), right) if _number(right):
-            return _number(left) / _number(right)
-        case ast.BinOp(left, ast.Mult(), right):
-            return _number(left) * _number(right)
-        case ast.BinOp(left, ast.Pow(), right) if _number(left) > 0 and _number(right):
-            return math.pow(_number(left), _number(right))
-    return 0.0
+def _number(design: Design, node: ast.expr) -> float:
+    """The value of a part of the response that is the same in all rows, as 1/2 or y.min() is; else 0."""
+    coding = formula_coding(design, "The scale of the response")
+    column = coding.expressions[design.response].sources[-1]
+    code = f"I(({ast.unparse(node)}) + np.zeros_like(Q({column!r}), float))"
+    rows = coding.fitted_rows([atom := Atom(code, code)])
+    values = rows.numbers(rows.column(atom), "The response")
+    return 0.0 if np.ptp(values) else float(values[0])

@@ -137,7 +137,9 @@ def compared(
         raise InputError("Name at least one factor to compare the levels of.")
     sets, labels, blocks = _sets(within, groups), [], []
     for members in sets:
-        rows, matrix = contrast_weights.of_cells(cells.iloc[members], kind, control, "/" if ratios else "-")
+        rows, matrix = contrast_weights.of_cells(
+            cells.iloc[members], kind, control, "/" if ratios else "-", grid.ranked
+        )
         blocks.append(matrix)
         if len(rows):
             labels.append(within.iloc[np.full(len(rows), members[0])].reset_index(drop=True).join(rows))

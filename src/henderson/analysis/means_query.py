@@ -28,7 +28,7 @@ class MeansQuery(NamedTuple):
     @classmethod
     def means(cls, design: Design, request: Request, scale: str) -> MeansQuery:
         """The marginal means."""
-        logged = logarithm.for_scale(design.response, scale, ratios=False)
+        logged = logarithm.for_scale(design, scale, ratios=False)
         return cls(request, partial(marginal, request=request), logged=logged)
 
     @classmethod
@@ -51,7 +51,7 @@ class MeansQuery(NamedTuple):
     ) -> MeansQuery:
         """The contrasts of either."""
         adjust = check_adjustment(adjust, kind)
-        logged = logarithm.for_scale(design.response, scale, ratios=True)
+        logged = logarithm.for_scale(design, scale, ratios=True)
         ratios = logged is not None
         if ratios and request.trend is not None:
             raise InputError('Slopes are compared on the scale of the model: leave out scale="response".')

@@ -13,6 +13,7 @@ from henderson.checks import positive_count
 from henderson.design import Design
 from henderson.design.arrays import Term
 from henderson.design.covariance import ResidualCovariance, blocks_at
+from henderson.design.limits import check_memory
 from henderson.design.precision import SparseKernel, dense_kernel
 from henderson.errors import InputError
 from henderson.inference.functions import Functions
@@ -27,6 +28,12 @@ DENSE_ROOT = 1000
 
 def root(blocks: np.ndarray, name: str) -> np.ndarray:
     """A with AA' = each block of (..., t, t), singular ones too."""
+    if not np.isfinite(blocks).all():
+        raise InputError(
+            f"The covariance of {name} does not exist at these parameters, as for an autoregression that is "
+            "not "
+            "stationary, so nothing can be drawn from it."
+        )
     try:
         return np.linalg.cholesky(blocks)
     except np.linalg.LinAlgError:
@@ -114,5 +121,6 @@ class Simulator:
 
     def frame(self, draws: int) -> pd.DataFrame:
         """The first draws, one a column, on the rows used."""
-        Y = self.responses(slice(0, positive_count("draws", draws)))
+        check_memory(2 * positive_count("draws", draws) * len(self.design.y), f"{draws:,} draws")
+        Y = self.responses(slice(0, draws))
         return pd.DataFrame(Y, index=self.design.index, copy=False).rename_axis(columns="draw")

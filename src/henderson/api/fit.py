@@ -25,7 +25,7 @@ from henderson.api.minqe_result import Minqe
 from henderson.api.pickling import pickled, save
 from henderson.api.result import Frame, ModelType, frozen, refuse_change, shallow_copy
 from henderson.checks import check_level, one_of
-from henderson.core.methods import MSE_KINDS
+from henderson.core.methods import MSE_KINDS, for_likelihood
 from henderson.estimation import diagnoses
 from henderson.estimation.likelihood import Likelihood
 from henderson.estimation.minqe import MinqeEquations
@@ -272,13 +272,14 @@ class Fit(Generic[ModelType]):
         Args:
             functions: Linear functions of b and u; see the class.
             kind: "blup" is M, which takes θ as known; "kackar-harville" is M + Ṁ_δ, and "prasad-rao"
-                M + 2Ṁ_δ. "kenward-roger-1997" and "kenward-roger-2009" are the matrices of those methods.
+                M + 2Ṁ_δ, after ML with Datta and Lahiri's term. "kenward-roger-1997" and "kenward-roger-2009"
+                are the matrices of those methods.
 
         Returns:
             The (q, q) matrix.
         """
         self._fitted.check_inference()
-        method = MSE_KINDS[one_of("kind", kind, MSE_KINDS)]
+        method = for_likelihood(MSE_KINDS[one_of("kind", kind, MSE_KINDS)], self._problem.reml)
         return self._fitted.estimator.mse(self._parse(functions), method)
 
     @needs_values
@@ -669,7 +670,8 @@ class Fit(Generic[ModelType]):
         deletions = influence.Deletions.of(self._problem.design, group)
         problem = replace(self._problem, information="expected")
         responses = Responses(Columnwise(deletions.groups, deletions.responses))
-        refits = Run.of(Job(problem), responses, None, None, progress).estimates
+        job = Job(problem)
+        refits = Run.of(job, responses, job.chunk_with_gaps, None, progress).estimates
         diagnoses.warn_of_many(problem, refits, deletions.groups, "deletions", "Their rows are NaN.")
         return influence.table(self._fitted, refits, deletions.groups)
 
@@ -775,7 +777,7 @@ class Fit(Generic[ModelType]):
             sd     25.59  1.51
         """
         names = self._problem.design.parameter_names
-        return derived.derive(fn, names, self.theta, self._fitted.theta_root, level, scale)
+        return derived.derive(fn, names, self.theta, self._fitted.theta_root, level, scale, self.boundary)
 
     def simulate(self, draws: int = 1, seed: int | None = None, *, conditional: bool = False) -> pd.DataFrame:
         """Draw responses from the fitted model.

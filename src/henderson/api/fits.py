@@ -492,7 +492,9 @@ class Fits(Generic[ModelType]):
         """
         design, estimates = self._problem.design, self._run.estimates
         root = in_user_theta(design, estimates.term_bases, np.asarray(estimates.root))
-        labels, table = derived.derive_many(fn, design.parameter_names, self.theta, root, level, scale)
+        labels, table = derived.derive_many(
+            fn, design.parameter_names, self.theta, root, level, scale, self.boundary
+        )
         return self._present(table, labels.rename("name"), arrays)
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -352,7 +352,7 @@ class Model:
             method: "reml" or "ml".
 
         Returns:
-            A scalar.
+            A scalar. It is NaN where the covariance of y is not positive definite.
 
         Example:
             >>> with jax.enable_x64(True):

@@ -11,7 +11,7 @@ from weakref import WeakKeyDictionary
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from numpy.typing import ArrayLike
 from scipy import linalg, sparse
 
@@ -19,6 +19,7 @@ from henderson import mme
 from henderson.checks import one_of
 from henderson.core import at_theta, methods, optimum
 from henderson.core.at_theta import Inference
+from henderson.core.definite import are_semidefinite, is_definite
 from henderson.core.pivots import Estimate, FTest
 from henderson.design import Design
 from henderson.design.covariance import ResidualCovariance, dense_G
@@ -34,6 +35,7 @@ from henderson.inference.wald import Span
 from henderson.mme import Numbers, Prepared, Reduction, Skeleton, System, Systems, attach, covariances, fill
 from henderson.runtime.compiled import droppable_jit, own_settings
 from henderson.runtime.concrete import Arguments, Returned, is_traced
+from henderson.runtime.forks import check_process
 from henderson.search.feasible import Box
 
 
@@ -51,6 +53,7 @@ def _pure(fn: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
     @wraps(fn)
     def run(*positional: Arguments.args, **named: Arguments.kwargs) -> Returned:
         require_x64()
+        check_process()
         with own_settings(traced=True):
             return fn(*positional, **named)
 
@@ -145,16 +148,29 @@ class Inputs(NamedTuple):
 
 
 @partial(droppable_jit, static_argnums=2)
-def _loglik(model: Prepared, theta: Array, reml: bool) -> Array:
+def _loglik(model: Prepared, theta: Array, reml: bool) -> tuple[Array, Array]:
+    """The value, and whether G and R are semi-definite."""
     blocks = covariances(model.layout, model.data, model.from_theta @ theta)
-    return mme.loglik(model.layout, attach(model.data, model.response), blocks, reml)
+    return mme.loglik(model.layout, attach(model.data, model.response), blocks, reml), are_semidefinite(
+        blocks
+    )
+
+
+@droppable_jit
+def _is_definite(model: Prepared, theta: Array) -> Array:
+    blocks = covariances(model.layout, model.data, model.from_theta @ theta)
+    return is_definite(model.layout, attach(model.data, model.response), blocks)
 
 
 @_pure
 def loglik(inputs: Inputs, theta: ArrayLike, reml: bool) -> Array:
-    """The log-likelihood, a scalar."""
+    """The log-likelihood, a scalar. It is NaN where V is not positive definite."""
     inputs.response("loglik")
-    return _loglik(inputs.prepared(), as_theta(inputs.design, theta), reml)
+    model, values = inputs.prepared(), as_theta(inputs.design, theta)
+    value, plain = _loglik(model, values, reml)
+    if not is_traced(plain) and plain:
+        return value
+    return value * jnp.where(_is_definite(*lax.stop_gradient((model, values))), 1, jnp.nan)
 
 
 @droppable_jit

@@ -2,6 +2,8 @@
 
     optimum             θ̂, and its derivative in the data
     theta_covariance    Σ, the covariance of θ̂
+    folds               where to take Σ if a scale of the user's is 0
+    definite            whether V is positive definite
     methods             for each `ddf`, its MSE matrix from M and the derivatives of M
     df                  κ and ν
     pivots              t and F

@@ -10,11 +10,23 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from henderson import mme
-from henderson.core import pivots, theta_covariance
+from henderson.core import folds, pivots, theta_covariance
 from henderson.core.methods import Method
 from henderson.core.pivots import Estimate, FTest
-from henderson.mme import Data, Layout, MseKind, MseParts, Prepared, Response, attach, covariances
+from henderson.mme import (
+    Bias,
+    Data,
+    Layout,
+    MseKind,
+    MseParts,
+    Prepared,
+    Response,
+    attach,
+    covariances,
+    typical_variance,
+)
 from henderson.search import feasible
+from henderson.search.digits import is_out_of_range
 from henderson.search.feasible import Box
 from henderson.search.newton import Plan
 
@@ -25,17 +37,17 @@ Result = TypeVar("Result")
 
 
 class Question(NamedTuple):
-    """Which `kind` of MSE of a layout is wanted, and whether with its `derivatives`, `curved` or not."""
+    """Which `kind` of MSE of a layout is wanted, and whether with its `derivatives` and a `further` bias."""
 
     layout: Layout
     kind: MseKind
     derivatives: bool
-    curved: bool
+    further: Bias
 
     @classmethod
     def of(cls, layout: Layout, kind: MseKind, method: Method) -> Question:
         """What the method needs."""
-        return cls(layout, kind, not method.plain and layout.count > 0, method.curved and not layout.linear)
+        return cls(layout, kind, not method.plain and layout.count > 0, method.further(layout))
 
 
 def answer(
@@ -44,7 +56,7 @@ def answer(
     """The parts of an MSE at the engine's θ, for Σ = root root'."""
     layout, data = question.layout, attach(data, response)
     if question.derivatives:
-        return mme.mse_parts(layout, data, question.kind, functions, theta, root, question.curved)
+        return mme.mse_parts(layout, data, question.kind, functions, theta, root, question.further)
     M = mme.mse_of(layout, data, question.kind, functions, covariances(layout, data, theta))
     return MseParts(M, 0 * M[None], 0 * M, 0 * M)
 
@@ -68,12 +80,21 @@ class Inference(NamedTuple):
     observed: bool
 
 
-def _root(how: Inference, model: Prepared, box: Box, theta: Array) -> tuple[Array, Array]:
-    """The root of Σ for the engine's θ, and whether θ is in the parameter space."""
+def _variance(how: Inference, model: Prepared, box: Box, theta: Array) -> Array:
+    """A variance of y that suits the engine's θ."""
+    layout = how.plan.layout
+    if not layout.count:
+        return typical_variance(model.data, model.response)
+    return lax.stop_gradient(
+        feasible.variance_at(layout, box, feasible.coordinates(layout, theta), model.data, model.response)
+    )
+
+
+def _root(how: Inference, model: Prepared, box: Box, theta: Array, idle: Array | bool) -> tuple[Array, Array]:
+    """The root of Σ for the engine's θ, which leaves out the `idle`, and whether θ is in its space."""
     layout, data = how.plan.for_layout(model.layout).layout, attach(model.data, model.response)
     x, to_theta = feasible.coordinates(layout, theta), partial(feasible.natural, layout)
-    box = box._replace(size=box.size * model.growth**box.power)
-    variance = lax.stop_gradient(feasible.variance_at(layout, box, x, model.data, model.response))
+    variance = _variance(how, model, box, theta)
     scale = feasible.standard_errors(layout, feasible.usual_size(box, x, variance) ** -2.0)
     inside = jnp.all(feasible.project(layout, box, x, scale).margin > -OUTSIDE)
     inside &= feasible.semidefinite(layout, covariances(layout, data, x))
@@ -84,7 +105,7 @@ def _root(how: Inference, model: Prepared, box: Box, theta: Array) -> tuple[Arra
     if not how.observed:
         D = theta_covariance.directions(layout, box, variance, J)
         information = D.T @ mme.expected_information(model.layout, data, theta, how.plan.reml) @ D
-        floor = feasible.precision_floor(box, x, variance)
+        floor = jnp.where(idle, jnp.inf, feasible.precision_floor(box, x, variance))
         return D @ theta_covariance.expected_root(box, x, information, floor), inside
 
     # A bound that is straight in x is curved in θ, and the gradient that presses on it adds to the
@@ -103,7 +124,16 @@ def _parts(
 ) -> tuple[Array, MseParts, Array | None, Array]:
     """The BLUPs of the columns of Λ, the parts of their MSE matrix, the bias of θ̂, and if θ is valid."""
     layout, theta = model.layout, model.from_theta @ theta
-    root, valid = _root(how, model, box, theta) if layout.count else (jnp.zeros((0, 0)), jnp.array(True))
+    box = box._replace(size=box.size * model.growth**box.power)
+    variance, idle = _variance(how, model, box, theta), jnp.array(False)
+    if layout.by_user and not how.observed:
+        aside, idle = lax.stop_gradient(
+            folds.beside(layout, model.data, box, variance, lax.stop_gradient(theta))
+        )
+        theta = theta + (aside - lax.stop_gradient(theta))
+    root, valid = (
+        _root(how, model, box, theta, idle) if layout.count else (jnp.zeros((0, 0)), jnp.array(True))
+    )
     arguments = model.data, model.response, theta, root
     if random is False and not layout.sparse:
         K = Lambda[len(Lambda) - layout.p :].T
@@ -114,6 +144,7 @@ def _parts(
     bias = bias_of_theta(layout, *arguments) if how.method.unbiased and not layout.linear else None
     values = solution(model, theta) @ Lambda
     at = mme.equations_at(layout, model.data, model.response, theta)
+    valid &= ~is_out_of_range(model.data, model.response._replace(variance=variance))
     return (
         values,
         parts,

@@ -11,7 +11,7 @@ from henderson.checks import one_of
 from henderson.core import df
 from henderson.core.df import Rule
 from henderson.errors import InputError
-from henderson.mme import MseParts, Numbers
+from henderson.mme import Bias, Layout, MseParts, Numbers
 
 
 class Method(NamedTuple):
@@ -19,7 +19,8 @@ class Method(NamedTuple):
 
     The `rule` measures the derivatives of M against M itself, or against that MSE if `adjusted_df`. One that
     is `averaged` over θ or `robust` has no such parts: see `integrated` and `sandwich`. A user is `advised`
-    of another method where it gives a random effect too few df.
+    of another method where it gives a random effect too few df. `after_ml`, the MSE allows for the bias of θ̂,
+    by Datta and Lahiri's term.
     """
 
     name: str
@@ -32,6 +33,7 @@ class Method(NamedTuple):
     averaged: bool = False
     robust: bool = False
     advised: bool = False
+    after_ml: bool = False
 
     @property
     def singly(self) -> bool:
@@ -43,9 +45,19 @@ class Method(NamedTuple):
         """Whether it needs M alone, and not Σ."""
         return self.rule.known and not self.kackar_harville
 
+    def further(self, layout: Layout) -> Bias:
+        """The bias of M that it allows for beside Ṁ_δ."""
+        if self.after_ml and layout.p:
+            return Bias.ML
+        return Bias.CURVED if self.curved and not layout.linear else Bias.NONE
+
     def mse(self, parts: MseParts, bias: Numbers | None, axes: int) -> Numbers:
         """The MSE, whose last `axes` axes are those of the functions. `bias` is (..., k), if `unbiased`."""
-        mse = parts.M + self.kackar_harville * parts.kackar_harville - self.curved * parts.curvature / 2
+        mse = (
+            parts.M
+            + self.kackar_harville * parts.kackar_harville
+            - (self.curved or self.after_ml) * parts.curvature / 2
+        )
         if self.unbiased and bias is not None:
             mse = mse + (bias[(..., *[None] * axes)] * parts.slopes).sum(axis=-1 - axes) / 4
         return mse
@@ -76,6 +88,11 @@ MSE_KINDS = {
 }
 
 
+def for_likelihood(method: Method, reml: bool) -> Method:
+    """The method after REML or after ML, whose θ̂ is biased."""
+    return method._replace(after_ml=method == METHODS["prasad-rao"] and not reml)
+
+
 def choose(ddf: str | None, reml: bool) -> Method:
     """The method of that name, or the default."""
     if ddf is None:
@@ -84,4 +101,4 @@ def choose(ddf: str | None, reml: bool) -> Method:
         raise InputError(
             'Kenward–Roger is defined for REML. Fit with method="reml", or use ddf="satterthwaite".'
         )
-    return METHODS[ddf]
+    return for_likelihood(METHODS[ddf], reml)

@@ -21,7 +21,7 @@ from henderson.mme import Data, Prepared, Response, attach, covariances, expand,
 from henderson.runtime.compiled import own_settings
 from henderson.runtime.devices import inline
 from henderson.search import newton, starts
-from henderson.search.digits import LOSSY_RATIO, takes_differences, variance_ratio
+from henderson.search.digits import LOSSY_RATIO, lossy_ratio
 from henderson.search.feasible import natural
 from henderson.search.newton import Plan, Search
 from henderson.search.outcome import Outcome, conclude
@@ -39,8 +39,7 @@ def _optimum(plan: Plan, combined: bool, data: Data, response: Response, search:
     """x̂. It is NaN where `fit` would warn that it has few digits, or would search on in another basis."""
     outcome, layout = search_from(plan, data, response, search), plan.layout
     found = outcome.converged & ~outcome.point.near_singular
-    if takes_differences(layout, data):
-        found &= variance_ratio(layout, data, response, outcome.theta) <= LOSSY_RATIO
+    found &= lossy_ratio(layout, data, response, outcome.theta) <= LOSSY_RATIO
     if combined:
         found &= ~Spectrum.of(outcome.point.expansion.expected, outcome.floor, search.box.held).flat().any()
     return jnp.where(found, outcome.point.x, jnp.nan)

@@ -185,6 +185,11 @@ class Structure(abc.ABC):
         return True
 
     @property
+    def by_user(self) -> bool:
+        """Whether a function of the user's is part of it, so that nothing is known of its parameters."""
+        return False
+
+    @property
     def allows_ties(self) -> bool:
         """Whether two rows at the same position are less than perfectly correlated."""
         return False

@@ -94,6 +94,10 @@ class Composition(Structure):
         return all(part.definite for part in self.owners)
 
     @property
+    def by_user(self) -> bool:
+        return any(part.by_user for part in self.parts)
+
+    @property
     def cones(self) -> tuple[tuple[int, int], ...]:
         runs = self._shares(range(self.count))
         return tuple((run[offset], size) for part, run in runs for offset, size in part.cones)
@@ -200,6 +204,10 @@ class Pinned(Structure):
             for offset, size in cones
             if offset not in self.ones
         )
+
+    @property
+    def by_user(self) -> bool:
+        return self.structure.by_user
 
     @property
     def definite(self) -> bool:

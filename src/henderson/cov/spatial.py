@@ -9,7 +9,7 @@ import abc
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -75,7 +75,28 @@ class Isotropic(Structure):
 
 
 @dataclass(frozen=True)
-class Exponential(Isotropic):
+class Rough(Isotropic):
+    """A correlation that falls in a straight line at first.
+
+    With a range beyond the `extent` of the points, the variogram is straight, and only the ratio of the
+    variance to the range matters.
+    """
+
+    extent: float = field(default=math.inf, compare=False)
+
+    @classmethod
+    def over(cls, size: int, sample: np.ndarray | None) -> Self:
+        """With the extent of the points `sample`, (t, size), rounded so that like data share programs."""
+        if sample is None:
+            return cls(size)
+        return cls(size, 4.0 ** math.ceil(math.log(np.linalg.norm(np.ptp(sample, axis=0)), 4)))
+
+    def search(self, held: tuple[bool, ...]) -> Structure:
+        return super().search(held) if any(held) else _LogRange(self, self.extent)
+
+
+@dataclass(frozen=True)
+class Exponential(Rough):
     """r = exp(−u), which is also the Matérn correlation with ν = ½."""
 
     horizon = 18.0
@@ -135,26 +156,16 @@ class Matern52(Isotropic):
 
 
 @dataclass(frozen=True)
-class Spherical(Isotropic):
+class Spherical(Rough):
     """r = 1 − 3u/2 + u³/2 up to u = 1, and 0 beyond. It is a correlation in up to three dimensions.
 
     The curvature of the likelihood jumps wherever the range passes the distance of two points. That leaves
-    a row of maxima, so the search starts from a ladder of ranges. Beyond the `extent` of the points, the
-    variogram is a straight line, and only the ratio of the variance to the range matters.
+    a row of maxima, so the search starts from a ladder of ranges.
     """
-
-    extent: float = field(default=math.inf, compare=False)
 
     horizon = 1.0
     # Here the variogram is straight to four digits.
     longest = 100.0
-
-    @classmethod
-    def over(cls, size: int, sample: np.ndarray | None) -> Spherical:
-        """With the extent of the points `sample`, (t, size), rounded so that like data share programs."""
-        if sample is None:
-            return cls(size)
-        return cls(size, 2.0 ** math.ceil(math.log2(np.linalg.norm(np.ptp(sample, axis=0)))))
 
     def correlation(self, u: Array) -> Array:
         within = jnp.where(u < 1, u, 1)
@@ -165,9 +176,6 @@ class Spherical(Isotropic):
 
     def rival_ranges(self, smallest: float, typical: float, largest: float) -> np.ndarray:
         return np.geomspace(max(RUNG * smallest, typical / SHORTEST_RUNG), RUNG * largest, RUNGS)
-
-    def search(self, held: tuple[bool, ...]) -> Structure:
-        return super().search(held) if any(held) else _LogRange(self, self.extent)
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,8 @@ from scipy import sparse
 from henderson.design.limits import NUMBERS_AT_ONCE
 
 MOST_SIRES = 128
+# The relationships among those who will still have offspring are held as a dense matrix, up to so many.
+MOST_BREEDING = 2000
 
 
 def generations(parents: np.ndarray) -> np.ndarray:
@@ -79,6 +81,20 @@ def _relationships(
     return shares[np.searchsorted(kin, dam), column]
 
 
+def _with_offspring(
+    A: np.ndarray, staying: np.ndarray, parents: np.ndarray, diagonal: np.ndarray
+) -> np.ndarray:
+    """A among those `staying` and some offspring of `parents` (2, ·); empty if they are too many."""
+    if staying.sum() + len(diagonal) > MOST_BREEDING:
+        return np.zeros((0, 0))
+    with_old = A[parents].mean(axis=0)
+    among_new = with_old[:, parents].mean(axis=1)
+    np.fill_diagonal(among_new, diagonal)
+    return np.block(
+        [[A[np.ix_(staying, staying)], with_old[:, staying].T], [with_old[:, staying], among_new]]
+    )
+
+
 def inbreeding(parents: np.ndarray, generation: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The coefficients of inbreeding, and the diagonal of D."""
     order = np.argsort(generation, kind="stable")
@@ -88,9 +104,21 @@ def inbreeding(parents: np.ndarray, generation: np.ndarray) -> tuple[np.ndarray,
     # An unknown parent counts as one with F = −1.
     F, mendelian = np.append(np.zeros(count), -1), np.ones(count)
     at_once = int(np.clip(NUMBERS_AT_ONCE // count, MOST_SIRES // 4, MOST_SIRES))
+    last_child = np.full(count + 1, -1)
+    np.maximum.at(last_child, parents, np.arange(count))
+    # The tabular method takes the same time for each generation. Colleau's goes back through all of them.
+    breeding, A = np.array([-1]), np.zeros((1, 1))
     for start, stop in itertools.pairwise(starts):
         mendelian[start:stop] = 1 / 2 - F[parents[:, start:stop]].sum(axis=0) / 4
         bred = start + np.flatnonzero((parents[:, start:stop] >= 0).all(axis=0))
+        if A.size:
+            sire, dam = np.searchsorted(breeding, parents[:, bred])
+            F[bred] = A[sire, dam] / 2
+            new = start + np.flatnonzero(last_child[start:stop] >= 0)
+            staying = (last_child[breeding] >= stop) | (breeding < 0)
+            A = _with_offspring(A, staying, np.searchsorted(breeding, parents[:, new]), 1 + F[new])
+            breeding = np.append(breeding[staying], new)
+            continue
         sire, dam = sorted(parents[:, bred], key=lambda side: len(np.unique(side)))
         batch = np.unique(sire, return_inverse=True)[1] // at_once
         for number in np.unique(batch):

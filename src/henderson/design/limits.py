@@ -1,8 +1,11 @@
 """What is refused at once, before anything large is allocated."""
 
+from __future__ import annotations
+
 import numpy as np
 
 from henderson.errors import InputError
+from henderson.runtime.placement import memory_bytes
 
 # Of a formula: its characters, nested brackets and expanded terms; the variables of a term; a basis' degree.
 FORMULA_LENGTH = 100_000
@@ -43,3 +46,11 @@ def check_size(numbers: float, what: str) -> None:
     """Refuse an array before it is allocated."""
     if numbers > NUMBERS:
         raise InputError(f"{what} would need {numbers:,.0f} numbers; the limit is {NUMBERS:,}.")
+
+
+def check_memory(numbers: float, what: str) -> None:
+    """Refuse a result that the machine cannot hold."""
+    if 8 * numbers > (available := memory_bytes()):
+        raise InputError(
+            f"{what} would take {8 * numbers / 2**30:,.0f} GiB, of the {available / 2**30:,.0f} GiB here."
+        )

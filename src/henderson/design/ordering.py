@@ -24,6 +24,8 @@ FIRST_DEGREE, GROWTH, FEW = 4, 1.5, 0.05
 LEAST_SHARE = 0.004
 # The rounds end before their pairs exceed this. What is left is then too large, and the caller refuses it.
 MOST_PAIRS = 150_000_000
+# No caller takes a rest of more nodes than this.
+MOST_REST = 14_200
 # Each pass adds the nodes that have no better neighbour. A few leave little to gain.
 PASSES = 3
 
@@ -84,7 +86,9 @@ def find_ordering(pattern: sparse.csr_array, kept: np.ndarray | None = None) -> 
         candidates = np.flatnonzero(free[left] & (degree <= min(most, limit)))
         chosen = _unlinked(graph, candidates, degree + tie[left]) if len(candidates) else candidates
         pairs += count_pairs(degree[chosen])
-        if pairs > MOST_PAIRS or (most >= limit and len(chosen) <= LEAST_SHARE * len(left)):
+        # What it must still cost to come down to a rest of the largest size: a third of that for a clique.
+        to_come = count_pairs(np.sort(degree)[: max(len(left) - MOST_REST, 0)]) // 3
+        if pairs + to_come > MOST_PAIRS or (most >= limit and len(chosen) <= LEAST_SHARE * len(left)):
             break
         most *= GROWTH if len(chosen) < FEW * len(left) else 1
         if len(chosen):

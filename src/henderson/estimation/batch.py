@@ -13,13 +13,22 @@ from henderson.estimation.estimates import Estimates
 from henderson.mme import ReducedResponses, Response, System, typical_variance
 from henderson.runtime.devices import Each, Runner, power_of_two, take
 from henderson.search import lanes
-from henderson.search.digits import LARGE_RATIO, variance_ratio
+from henderson.search.digits import (
+    LARGE_RATIO,
+    LOSSY_RATIO,
+    has_vanishing_rows,
+    is_out_of_range,
+    lossy_ratio,
+    variance_ratio,
+)
 from henderson.search.outcome import Outcome
 from henderson.search.space import Space
 from henderson.search.status import Status
 
 # A queue is long enough that its last, half-empty steps cost little, unless Y would outgrow this.
 QUEUE_IN_LANES, QUEUE_NUMBERS = 32, 8_000_000
+# A response with its own weights has its own copy of X too, and of the cross-products.
+REWEIGHTED_COPIES = 16
 # Responses that go one at a time are handed out in runs of this many.
 ONE_AT_A_TIME = 16
 # The test of balance is exact but for rounding, and costs the square of the columns that it checks.
@@ -31,7 +40,8 @@ UNREFINED_RATIO = 1e4
 def queue_length(system: System, runner: Runner) -> int:
     """The number of responses that a device is given at once."""
     most = ONE_AT_A_TIME if system.padded else QUEUE_IN_LANES * runner.lanes(system.evaluation_size)
-    return min(most, power_of_two(QUEUE_NUMBERS / len(system.design.y)))
+    copies = REWEIGHTED_COPIES if system.reweighted else 1
+    return min(most, power_of_two(QUEUE_NUMBERS / (copies * len(system.design.y))))
 
 
 def _skips_refinement(system: System) -> bool:
@@ -91,6 +101,9 @@ def _search(
     # A held variance can dwarf y's, and the residual's with it.
     usual = search.box.size * (LARGE_RATIO * responses.variance[:, None]) ** search.box.power
     moderate &= ~np.any(space.held & (search.box.power > 0) & (np.abs(outcomes.point.x) > usual), axis=1)
+    moderate &= lossy_ratio(layout, system.data, responses, outcomes.theta) <= LOSSY_RATIO
+    moderate &= ~is_out_of_range(system.data, responses)
+    regular &= ~has_vanishing_rows(layout, system.data, box, responses.variance, point.x).any(axis=1)
     final = outcomes.converged & regular & moderate & ~outcomes.point.near_singular & ~outcomes.point.local
     if information == "observed" and final.any() and not space.held.all():
         root[final] = _observed_roots(space, take(responses, final), take(outcomes, final), runner)

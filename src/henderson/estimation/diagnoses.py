@@ -100,7 +100,7 @@ def _bad_start(design: Design, one: Estimates) -> str:
     check_start(design, one.outside)
     return (
         "The likelihood is not finite at the start: the covariance of y is singular or indefinite there. "
-        "Check the values in start= and fixed=, and rescale a response beyond 1e±70."
+        "Check the values in start= and fixed=, and rescale a response beyond 1e±45."
     )
 
 
@@ -205,11 +205,22 @@ DOUBTS = (
         LIKELIHOODS,
     ),
     Diagnosis(
-        lambda estimates: estimates.lossy_ratio > 0,
+        lambda estimates: np.isinf(estimates.lossy_ratio),
+        HendersonWarning,
+        "are too large or too small for their standard errors to have any correct digits",
+        lambda design, _: (
+            f"{design.response} or its weights are so large or so small that standard errors and df may have "
+            "no "
+            "correct digits. Rescale them to within 1e±45."
+        ),
+    ),
+    Diagnosis(
+        lambda estimates: (estimates.lossy_ratio > 0) & np.isfinite(estimates.lossy_ratio),
         HendersonWarning,
         "have variances so far apart that the results may have few correct digits",
         lambda _, one: (
-            f"The random effects have {one.lossy_ratio:.0e} times the residual's variance, so the results "
+            f"The random effects have {one.lossy_ratio:.0e} times the residual's variance, in some row or "
+            "direction, so the results "
             f"may have as few as {max(0, DIGITS - round(np.log10(one.lossy_ratio)))} correct digits."
         ),
     ),

@@ -10,7 +10,13 @@ from henderson.estimation.likelihood import Likelihood
 from henderson.mme import Response
 from henderson.runtime.devices import take
 from henderson.runtime.triplets import each_times
-from henderson.search.digits import EXACT_RATIO, LOSSY_RATIO, takes_differences, variance_ratio
+from henderson.search.digits import (
+    EXACT_RATIO,
+    LOSSY_RATIO,
+    is_out_of_range,
+    lossy_ratio,
+    variance_ratio,
+)
 from henderson.search.outcome import Outcome
 from henderson.search.space import Space
 from henderson.search.status import Status
@@ -80,9 +86,14 @@ def _ratio(likelihood: Likelihood, outcome: Outcome) -> float:
 
 
 def _lossy_ratio(likelihood: Likelihood, outcome: Outcome) -> float:
-    system, ratio = likelihood.system, _ratio(likelihood, outcome)
-    lossy = takes_differences(system.layout, system.data, aligned=system.fixed_rotation is not None)
-    return ratio if lossy and ratio > LOSSY_RATIO else 0.0
+    """It is infinite where the numbers leave the range of a float."""
+    system, response = likelihood.system, likelihood.response
+    if is_out_of_range(system.data, response):
+        return np.inf
+    ratio = lossy_ratio(
+        system.layout, system.data, response, outcome.theta, system.fixed_rotation is not None
+    )
+    return float(ratio) if ratio > LOSSY_RATIO else 0.0
 
 
 def _unidentified(likelihood: Likelihood, outcome: Outcome) -> np.ndarray:

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 from jax import Array
 
+from henderson.core import folds
 from henderson.estimation import drivers
 from henderson.mme import Data, Layout, Response, attach, expected_information, typical_variance
 from henderson.runtime.compiled import Program
@@ -21,7 +22,10 @@ from henderson.search.space import Space
 # errors if that is nearer. It balances the digits lost to rounding against those lost to the distance.
 INSET_SHARE, INSET_STANDARD_ERRORS = 3e-5, 1e-2
 
-_coordinates = Program(feasible.coordinates)
+# No information reaches this.
+IDLE_FLOOR = 1e300
+
+_coordinates, _beside = Program(feasible.coordinates), Program(folds.beside)
 
 
 @Program
@@ -92,11 +96,22 @@ class Likelihood:
         Second derivatives lose their digits there, though the likelihood keeps its own.
         """
         if not outcome.point.near_singular:
-            return outcome
+            return self._beside_folds(outcome)
         x = outcome.point.x
         way = self.starts[0] - x
         standard_errors = np.sqrt(abs(way @ outcome.point.expansion.expected @ way))
         return self.assess(x + way * min(INSET_SHARE, INSET_STANDARD_ERRORS / standard_errors))
+
+    def _beside_folds(self, outcome: Outcome) -> Outcome:
+        """The outcome, or that just beside it where a scale of the user's is 0: see `core.folds`."""
+        layout, point = self.space.plan.layout, outcome.point
+        if not layout.by_user or np.all(self.space.held | (point.expansion.expected.diagonal() != 0)):
+            return outcome
+        x, idle = _beside(layout, self.data, self.space.search.box, self.variance, point.x)
+        if np.array_equal(x, point.x):
+            return outcome
+        moved = self.assess(x)
+        return moved._replace(floor=np.where(idle, IDLE_FLOOR, moved.floor))
 
     def _from(self, x: np.ndarray) -> Search:
         """x fills all the starts, so that the program is that of the whole search."""

@@ -7,6 +7,8 @@ divides by σ², so it gives way to the groupings if the model is small enough f
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 from jax import Array
 
@@ -23,7 +25,9 @@ from henderson.mme import (
     covariances,
 )
 from henderson.runtime.compiled import Program
-from henderson.search.digits import LARGE_RATIO, variance_ratio
+from henderson.search.digits import LARGE_RATIO, has_vanishing_rows, variance_ratio
+from henderson.search.feasible import growth
+from henderson.search.newton import LOST_GAIN
 from henderson.search.outcome import Outcome
 from henderson.search.status import Status
 
@@ -31,6 +35,8 @@ from henderson.search.status import Status
 ILL_CONDITIONED = 1e-8
 # The first rotation is found from rounded numbers; the second puts it right.
 ROTATIONS = 2
+# A variance that has vanished is put back at this share of its usual size.
+BACK = 0.03
 
 
 @Program
@@ -85,9 +91,23 @@ def _loses_digits(likelihood: Likelihood, outcome: Outcome) -> bool:
     )
 
 
+def _back_along_ridge(likelihood: Likelihood, outcome: Outcome) -> Outcome:
+    """If the variance of some errors has all but vanished, a point that is as likely and keeps its digits."""
+    space, x = likelihood.space, outcome.point.x
+    vanishing = partial(
+        has_vanishing_rows, space.plan.layout, likelihood.system.data, space.search.box, likelihood.variance
+    )
+    if outcome.point.status == Status.BAD_START or not vanishing(x).any():
+        return outcome
+    usual = space.search.box.size * growth(space.search.box, BACK * likelihood.variance)
+    other = likelihood.resume(np.where(vanishing(x), usual, x))
+    as_likely = other.converged and other.loglik > outcome.loglik - LOST_GAIN
+    return other if as_likely and not vanishing(other.point.x).any() else outcome
+
+
 def maximize(likelihood: Likelihood) -> tuple[Likelihood, Outcome]:
     """The outcome of Newton's method, and the likelihood in whose basis it is."""
-    outcome = likelihood.maximize()
+    outcome = _back_along_ridge(likelihood, likelihood.maximize())
     for _ in range(ROTATIONS if _loses_digits(likelihood, outcome) else 0):
         rotated, continued = _rotated(likelihood, outcome)
         if continued.point.status == Status.BAD_START:

@@ -13,7 +13,7 @@ import pandas as pd
 
 from henderson.errors import InputError, listing, warn
 from henderson.files import header
-from henderson.files.cells import NUMBER, ambiguous
+from henderson.files.cells import LARGEST_EXACT, NUMBER, ambiguous
 from henderson.files.decode import reading, tidy
 
 if TYPE_CHECKING:
@@ -104,13 +104,13 @@ def _text(value: object, decimal: str | None) -> str:
 
 
 def read_parquet(content: bytes) -> pd.DataFrame:
-    """With a named index as columns, and with decimals as floats."""
+    """With a named index as columns, and with decimals as floats unless they are as long as identifiers."""
     _library("pyarrow", "Parquet")
     with reading("a Parquet file"):
         frame = pd.read_parquet(io.BytesIO(content), engine="pyarrow")
         frame = frame.reset_index([name for name in frame.index.names if name and name not in frame])
     decimals = [name for name in frame if pd.api.types.infer_dtype(frame[name]) == "decimal"]
-    return frame.astype(dict.fromkeys(decimals, float))
+    return frame.astype({name: float for name in decimals if abs(frame[name].dropna()).max() < LARGEST_EXACT})
 
 
 def _library(module: str, kind: str) -> ModuleType:

@@ -23,12 +23,16 @@ _DELIMITERS = "\t;|,"
 _EXACT = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
 
 
-def read_delimited(text: str, delimiter: str | None, decimal: str | None) -> pd.DataFrame:
+def read_delimited(
+    text: str, delimiter: str | None, decimal: str | None, spaced: bool = False
+) -> pd.DataFrame:
     """The table in a text whose line breaks are "\\n"."""
     if re.match(r"\s*<(\?xml|!doctype|html|table)", text, re.IGNORECASE):
         raise InputError("the file is HTML or XML, not a table: save it as CSV.")
     if declared := re.match(r'"?sep=(.)"?[,;\t ]*(?=\n)', text, re.IGNORECASE):
         delimiter, text = delimiter or declared[1], text[declared.end() :]
+    if spaced and not delimiter and not any(_agreement(text, candidate)[0] for candidate in _DELIMITERS):
+        delimiter = " "
     delimiter = delimiter or max(_DELIMITERS, key=lambda candidate: _agreement(text, candidate))
     if delimiter == " ":
         text = re.sub(r" +$", "", text, flags=re.MULTILINE)

@@ -54,8 +54,12 @@ def read_numbered(
     delimiter: str | None = None,
     decimal: str | None = None,
     sheet: str | int | None = None,
+    spaced: bool = False,
 ) -> pd.DataFrame:
-    """As `read_table`, but the rows of a text file or a worksheet are labelled by their lines in it."""
+    """As `read_table`, but the rows of a text file or a worksheet are labelled by their lines in it.
+
+    Text that may be `spaced` has spaces between its cells if it has no other delimiter.
+    """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"read_table needs the path of a file, not a {type(path).__name__}.")
     if decimal not in (None, ".", ","):
@@ -67,7 +71,7 @@ def read_numbered(
             f"`delimiter` must be one character, not a quote or a line break: got {delimiter!r}."
         )
     try:
-        return _table(_content(path), encoding, delimiter, decimal, sheet)
+        return _table(_content(path), encoding, delimiter, decimal, sheet, spaced)
     except InputError as error:
         raise InputError(f"{os.fspath(path)}: {error}") from error.__cause__
 
@@ -97,7 +101,12 @@ def _content(path: str | os.PathLike[str]) -> bytes:
 
 
 def _table(
-    content: bytes, encoding: str | None, delimiter: str | None, decimal: str | None, sheet: str | int | None
+    content: bytes,
+    encoding: str | None,
+    delimiter: str | None,
+    decimal: str | None,
+    sheet: str | int | None,
+    spaced: bool,
 ) -> pd.DataFrame:
     if content.startswith(b"PK\x03\x04"):
         _refuse("a workbook", encoding=encoding, delimiter=delimiter)
@@ -112,7 +121,7 @@ def _table(
         if content.startswith(signature):
             raise InputError(f"the file is {kind}.")
     _refuse("a text file", sheet=sheet)
-    return read_delimited(decode(content, encoding), delimiter, decimal)
+    return read_delimited(decode(content, encoding), delimiter, decimal, spaced)
 
 
 def _refuse(kind: str, **options: object) -> None:

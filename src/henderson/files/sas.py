@@ -19,6 +19,11 @@ _BYTES = "ISO-8859-1"
 _CARD = 80
 _EPOCH = pd.Timestamp("1960-01-01").as_unit("s")
 _SECONDS_A_DAY = 86_400
+# The ISO 8601 formats of days, and of seconds, under their present names and their earlier ones.
+_ISO_DATES = [f"{stem}8601DA" for stem in ("B", "E", "IS", "ND")]
+_ISO_MOMENTS = [
+    f"{stem}8601{kind}" for stem in ("B", "E", "IS", "ND") for kind in ("DN", "DT", "DX", "DZ", "LX")
+]
 
 
 def read_sas(content: bytes, encoding: str | None) -> pd.DataFrame:
@@ -39,10 +44,9 @@ def read_sas(content: bytes, encoding: str | None) -> pd.DataFrame:
         raise InputError("the SAS file has no rows.")
     if transport:
         _check_end(content, len(frame) * sum(about.variable_storage_width.values()))
-    else:
-        with reading("a SAS file"):
-            for name in frame.select_dtypes("number"):
-                frame[name] = _dated(frame[name], about.original_variable_types[name] or "")
+    with reading("a SAS file"):
+        for name in frame.select_dtypes("number"):
+            frame[name] = _dated(frame[name], about.original_variable_types[name] or "")
     if undecoded:
         frame = _decoded(frame, encoding)
     for name in _texts(frame):
@@ -78,9 +82,9 @@ def _dated(numbers: pd.Series, shown_as: str) -> pd.Series:
     # pyreadstat's own conversion knows fewer formats, and turns times of day from numbers into objects.
     from pandas.io.sas.sas_constants import sas_date_formats, sas_datetime_formats
 
-    name = shown_as.rstrip("0123456789.")
-    if name in sas_date_formats:
+    name = shown_as.upper().rstrip("0123456789.")
+    if name in (*sas_date_formats, *_ISO_DATES) and name not in _ISO_MOMENTS:
         return _EPOCH + (numbers * _SECONDS_A_DAY).round().astype("timedelta64[s]")
-    if name in sas_datetime_formats:
+    if name in (*sas_datetime_formats, *_ISO_MOMENTS):
         return _EPOCH + (numbers * 1000).round().astype("timedelta64[ms]")
     return numbers

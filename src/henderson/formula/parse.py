@@ -116,7 +116,7 @@ def parse_formula(text: str, families: frozenset[str], variances: frozenset[str]
     terms = syntax.expand(fixed, intercept=True)
     if response is not None and (response,) in terms:
         raise InputError(f"The response {response.name!r} is also on the right of the formula.")
-    return Formula(response, terms, tuple(offsets), tuple(random))
+    return Formula(response, terms, tuple(dict.fromkeys(offsets)), tuple(random))
 
 
 @lru_cache(maxsize=256)
@@ -128,6 +128,19 @@ def parse_residual(text: str, families: frozenset[str], variances: frozenset[str
     if any(isinstance(group, Shared) or not set(group) <= set(groups[-1]) for group in groups):
         raise InputError(f"A residual structure has one grouping, such as g or a:b; {text!r} has several.")
     return Random(text, structure, groups[-1] if groups else ())
+
+
+def with_offsets_apart(text: str) -> str:
+    """The formula in which each repetition of an offset is a term of its own, and so counts again."""
+    right = operands(text, "~")[-1]
+    seen: set[Atom] = set()
+    more: list[str] = []
+    for name, inner in filter(None, (call(piece) for _, piece in summands(right))):
+        if name == "offset":
+            if _offset(inner) in seen:
+                more.append(f" + offset(({inner}){' * 1' * (len(more) + 1)})")
+            seen.add(_offset(inner))
+    return text + "".join(more)
 
 
 def _offset(text: str) -> Atom:

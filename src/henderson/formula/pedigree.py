@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from henderson.design import kinship
 from henderson.design.labels import locate, number_in
 from henderson.design.precision import Precision, SparseKernel
 from henderson.errors import InputError, listing
-from henderson.files.parentage import read_pedigree
+from henderson.files.parentage import by_roles, read_pedigree
 from henderson.formula.founders import check_founders
 from henderson.formula.table import Column, Table
 
@@ -26,7 +27,8 @@ class Pedigree(Precision):
     Its levels are the individuals and their parents, sorted. All get a breeding value, with records or not.
 
     Args:
-        frame: Three columns: the individual, and its two parents. It may be any table that `hd.fit` takes,
+        frame: Three columns: the individual, and its two parents. Columns with names such as sire and dam
+            are the parents wherever they stand. It may be any table that `hd.fit` takes,
             with its rows in any order. An unknown parent is missing or 0. A parent without a row is a
             founder. Both parents may be the same.
 
@@ -74,15 +76,15 @@ def _coded(table: Table, name: str) -> tuple[np.ndarray, pd.Index]:
     """The codes of a column, −1 where it names nobody, and its labels."""
     column = Column.of(name, table.series(name))
     given = np.ones(len(table.index), bool) if column.missing is None else ~column.missing
+    column.warn_if_rounded()
     codes = np.full(len(given), -1)
     codes[given], labels = column.take(given).factor()
     known = ~_is_unknown(labels)
     return np.append(np.where(known, np.cumsum(known) - 1, -1), -1)[codes], labels[known]
 
 
-def _individuals(table: Table) -> tuple[np.ndarray, pd.Index]:
+def _individuals(table: Table, names: list[str]) -> tuple[np.ndarray, pd.Index]:
     """The code of each row's individual, and their labels."""
-    names = list(table.names)
     if len(names) != 3:
         raise InputError(
             f"A pedigree has three columns: the individual and its two parents. This has {len(names)}"
@@ -100,6 +102,29 @@ def _individuals(table: Table) -> tuple[np.ndarray, pd.Index]:
     return individual, labels
 
 
+def _without_point(labels: pd.Index) -> pd.Index:
+    """Such as "41" for "41.0": a column of numbers with gaps is often written with decimals."""
+    return pd.Index(
+        [re.sub(r"^([0-9]+)[.,]0+$", r"\1", each) if isinstance(each, str) else each for each in labels]
+    )
+
+
+def _spelt_as(known: pd.Index, codes: np.ndarray, labels: pd.Index) -> tuple[np.ndarray, pd.Index]:
+    """The codes and the labels of some parents, with each whole number spelt as among the `known` ones."""
+    if labels.inferred_type != "string":
+        return codes, labels
+    plain = _without_point(known)
+    if plain.has_duplicates:
+        raise InputError(
+            f"The pedigree spells one number in two ways: {listing(known[plain.duplicated(False)])}."
+        )
+    spelling = {bare: label for bare, label in zip(plain, known, strict=True) if isinstance(label, str)}
+    # Where the individuals have decimals, so have their records, and a founder keeps its own.
+    founders = _without_point(labels) if plain.equals(known) else labels
+    merged, respelt = pd.Index(list(map(spelling.get, _without_point(labels), founders))).factorize()
+    return np.append(merged, -1)[codes], respelt
+
+
 def _parents_of_each(individual: np.ndarray, listed: np.ndarray, labels: pd.Index) -> np.ndarray:
     """(2, L), from the parents (2, rows) that are `listed` for the `individual` of each row."""
     # Nothing depends on which parent is which.
@@ -115,12 +140,15 @@ def _parents_of_each(individual: np.ndarray, listed: np.ndarray, labels: pd.Inde
 
 def _read(table: Table) -> tuple[pd.Index, np.ndarray]:
     """The sorted labels, and the numbers (2, L) of the parents of each."""
-    individual, labels = _individuals(table)
-    own_name, *parent_names = table.names
+    names = list(table.names)
+    names = (len(names) == 3 and by_roles(names)) or names
+    individual, labels = _individuals(table, names)
+    own_name, *parent_names = names
     with_rows = len(labels)
     listed = []
     for name in parent_names:
         codes, own = _coded(table, name)
+        codes, own = _spelt_as(labels, codes, own)
         places = locate(own, labels, name)
         if (founders := places < 0).any():
             places[founders] = len(labels) + np.arange(founders.sum())

@@ -12,6 +12,7 @@ from henderson.cov.arma import Arma
 from henderson.cov.base import Axis, Structure
 from henderson.cov.catalogue import Family
 from henderson.cov.compose import Nugget, Product, Stratified, Sum
+from henderson.cov.custom.structure import UserFunction
 from henderson.cov.scales import reduced
 from henderson.design import limits
 from henderson.errors import InputError
@@ -21,7 +22,7 @@ from henderson.formula.lags import Lags
 from henderson.formula.parse import NUGGET, Combination, Part, leaves
 from henderson.formula.rows import Rows, combine
 from henderson.formula.table import renumber
-from henderson.formula.visits import learn_visits
+from henderson.formula.visits import among_own_levels, learn_visits
 
 _SAMPLE_PLACES = 200
 _SAMPLE_DISTANCES = 200_000
@@ -31,7 +32,9 @@ _SAMPLE_DISTANCES = 200_000
 class Placement:
     """`positions` is (n, dims), with a column for each of the `dimensions`.
 
-    It `allows_repeats` if a nugget gives each of the rows at one place a variance of its own.
+    It `allows_repeats` if a nugget gives each of the rows at one place a variance of its own. It names any
+    function of the user's that `needs_common_places`: one that is not pairwise, in groups whose places
+    differ.
     """
 
     structure: Structure
@@ -39,6 +42,7 @@ class Placement:
     dimensions: tuple[Dimension, ...]
     positions: np.ndarray
     allows_repeats: bool = False
+    needs_common_places: str = ""
 
 
 def lay_out(
@@ -159,7 +163,11 @@ def _side_by_side(structure: Structure, parts: list[Placement]) -> Placement:
     axes = tuple(axis for part in parts for axis in part.axes)
     dimensions = tuple(dimension for part in parts for dimension in part.dimensions)
     positions = np.hstack([part.positions for part in parts])
-    return Placement(structure, axes, dimensions, positions, any(part.allows_repeats for part in parts))
+    repeats, needing = (
+        any(part.allows_repeats for part in parts),
+        max(part.needs_common_places for part in parts),
+    )
+    return Placement(structure, axes, dimensions, positions, repeats, needing)
 
 
 def _indexed(structure: Structure, dimension: Dimension, codes: np.ndarray) -> Placement:
@@ -175,6 +183,8 @@ def _over_levels(part: Part, rows: Rows, block: np.ndarray, family: Family) -> P
             f"levels, as in {family.name}(visit | subject)."
         )
     codes, levels = learn_visits(part.columns[0], rows, family)
+    if family.custom is not None:
+        codes, levels = among_own_levels(part.columns[0], rows, family, codes, levels)
     limits.check(f"The number of levels in {family.name}()", len(levels), limits.BLOCK_SIZE)
     sample = np.arange(len(levels), dtype=float)[:, None]
     (atoms,), options = part.columns, dict(part.options)
@@ -199,7 +209,19 @@ def _over_coordinates(part: Part, rows: Rows, block: np.ndarray, family: Family)
     axis = Axis(names, distances=_distances(places, owner, sizes), name=":".join(names))
     sample = places[owner == sizes.argmax()][:_SAMPLE_PLACES]
     structure = family.build(len(names), sample, **dict(part.options))
-    return Placement(structure, (axis,), dimensions, positions, structure.allows_ties)
+    placement = Placement(structure, (axis,), dimensions, positions, structure.allows_ties)
+    if (
+        not isinstance(structure, UserFunction)
+        or (structure.pairwise and structure.repeatable)
+        or len(sizes) == 1
+    ):
+        return placement
+    complete = len(distinct_places(positions)[1]) * np.count_nonzero(sizes) == len(places) == len(positions)
+    return (
+        placement
+        if complete and structure.repeatable
+        else replace(placement, needs_common_places=family.name)
+    )
 
 
 def _distances(places: np.ndarray, owner: np.ndarray, sizes: np.ndarray) -> tuple[float, float, float]:

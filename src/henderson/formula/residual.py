@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from henderson.cov.catalogue import Family
+from henderson.cov.custom.structure import depends_on_others
 from henderson.cov.linear import Identity
 from henderson.design import limits
 from henderson.design.arrays import Residual
@@ -56,6 +57,8 @@ def learn_residual(
         what = f"The number of rows in one block of {written.text}"
         limits.check(what, np.bincount(block).max(), limits.BLOCK_SIZE)
     placement = lay_out(written.structure, rows, block, families)
+    if placement.needs_common_places:
+        raise depends_on_others(placement.needs_common_places)
     if not placement.dimensions:
         raise InputError(f"The nuggets of {written.text!r} cannot be told apart.")
     limits.check("The number of residual parameters", placement.structure.count, limits.PARAMETERS)

@@ -54,8 +54,10 @@ class _RightSide:
 
     def add(self, piece: str) -> None:
         """One more summand."""
-        if self._meaning(piece):
-            self.others.append(piece)
+        if meaning := self._meaning(piece):
+            is_offset = isinstance(meaning[0], Atom)
+            if not (is_offset and meaning in map(self._meaning, self.others)):
+                self.others.append(piece)
         else:
             self.fixed.append((True, piece))
 

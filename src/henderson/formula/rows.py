@@ -162,7 +162,10 @@ class Rows:
         """The codes and levels of `a` or of `a:b`, whose levels are the combinations that occur."""
         if not atoms:
             return np.zeros(self.count, np.intp), pd.Index(["all"])
-        factors = [self.column(atom).factor() for atom in atoms]
+        columns = [self.column(atom) for atom in atoms]
+        for column in columns:
+            column.warn_if_rounded()
+        factors = [column.factor() for column in columns]
         if len(factors) == 1:
             return factors[0]
         codes, example = combine([codes for codes, _ in factors])

@@ -13,8 +13,11 @@ import pandas as pd
 
 from henderson.design.alignment import check_other_labels, is_numbering, same_labels
 from henderson.design.labels import locate, number_in, recast
-from henderson.errors import InputError, listing, suggestion
+from henderson.errors import InputError, listing, suggestion, warn
+from henderson.files.cells import LARGEST_EXACT
+from henderson.files.header import LINE
 from henderson.files.read import read_numbered, row_names, unnumbered
+from henderson.formula.foreign import foreign_frame, foreign_series, from_arrow, kept_exact, whole_decimals
 from henderson.formula.hints import CONSTANTS
 
 
@@ -57,6 +60,8 @@ class Column:
         kind = pd.api.types.infer_dtype(series) if series.dtype == object else series.dtype.kind
         if kind in ("c", "complex"):
             raise InputError(f"Column {name!r} holds complex numbers.")
+        if kind == "decimal" and any(abs(value) >= LARGEST_EXACT for value in series.dropna()):
+            return cls.of(name, whole_decimals(series))
         if kind in ("f", "floating", "mixed-integer-float", "decimal", "empty"):
             return cls(name, series.to_numpy(dtype=float, na_value=np.nan))
         if kind == "date" and any(isinstance(value, datetime) for value in series.dropna().unique()):
@@ -97,6 +102,17 @@ class Column:
             whole = np.all((distinct == np.round(distinct)) & (np.abs(distinct) < 2**53))
             distinct = distinct.astype(np.int64 if whole else float)
         return codes, pd.Index(distinct)
+
+    def warn_if_rounded(self) -> None:
+        """For a column of labels. Beyond its digits, a float stands for several whole numbers."""
+        if self.levels is None and self.values.dtype.kind == "f":
+            exact = 2.0 ** (np.finfo(self.values.dtype).nmant + 1)
+            if np.nanmax(np.abs(self.values), initial=0) >= exact:
+                warn(
+                    f"The labels in {self.name!r} are floats above {exact:,.0f}, so some may have been "
+                    "rounded to "
+                    "the same number. Read that column as text or as integers."
+                )
 
     def like(self, fitted: Column) -> Column:
         """New rows in the types of the `fitted` column, so that `g == 308` is as true of "308" as of 308."""
@@ -160,14 +176,15 @@ class Table:
         elif isinstance(data, Mapping):
             self._joined = _joins_by_label(data)
             try:
-                data = pd.DataFrame(dict(data))
+                data = pd.DataFrame({name: kept_exact(column) for name, column in data.items()})
             except (ValueError, TypeError) as error:
                 raise InputError(f"The columns do not make a table: {error}.") from None
         self._pandas = isinstance(data, pd.DataFrame)
         self._aligned = self._pandas and aligned
-        self._frame = data if self._pandas else _foreign_frame(data)
+        self._frame = data if self._pandas else foreign_frame(data)
         self.index: pd.Index = data.index if self._pandas else pd.RangeIndex(len(self._frame))
         self._places = self.index if lines is None else lines
+        self._from_file = lines is not None or self.index.name == LINE
         self._keys = {
             str(key): key for key in (data.columns.tolist() if self._pandas else self._frame.columns)
         }
@@ -179,13 +196,14 @@ class Table:
         return row_names(self._places[rows])
 
     def series(self, name: str) -> pd.Series:
-        """One column, or an error that names the nearest."""
-        if name not in self._keys:
+        """One column, or an error that names the nearest. That of a file may differ in letter case alone."""
+        alike = [key for key in self.names if key.casefold() == name.casefold()] if self._from_file else []
+        key = alike[0] if len(alike) == 1 else name
+        if key not in self._keys:
             hint = suggestion(name, self.names) or f" The columns are {listing(self.names)}."
             raise InputError(f"The data have no column {name!r}.{CONSTANTS.get(name, '')}{hint}")
-        series = self._frame[self._keys[name]]
-        if not self._pandas:
-            series = _foreign_series(series)
+        series = self._frame[self._keys[key]]
+        series = from_arrow(series) if self._pandas else foreign_series(series)
         if series.ndim > 1:
             raise InputError(f"The data have several columns named {name!r}.")
         self.series_read[name] = series
@@ -234,35 +252,3 @@ def _no_order(name: str) -> InputError:
         f"The Series in the data differ in their index, so the order of the rows of {name!r} is unknown. "
         "Make it a Series too, or give the data as one frame."
     )
-
-
-def _foreign_frame(data: Any) -> Any:
-    import narwhals as nw
-
-    try:
-        frame = nw.from_native(data)
-    except TypeError:
-        raise InputError(
-            "The data must be a pandas, polars or Arrow frame, a dict of columns or the path of a file, "
-            f"not {type(data).__name__}."
-        ) from None
-    return frame.collect() if isinstance(frame, nw.LazyFrame) else frame
-
-
-def _foreign_series(series: Any) -> pd.Series:
-    import narwhals as nw
-
-    dtype = series.dtype
-    if isinstance(dtype, nw.Enum):
-        return pd.Series(pd.Categorical(series.cast(nw.String).to_numpy(), dtype.categories, ordered=True))
-    if dtype == nw.Categorical:
-        if series.implementation.is_pyarrow() and series.to_native().type.ordered:
-            return series.to_native().to_pandas()
-        # The order of such categories is that of their first appearance, which means nothing.
-        return pd.Series(pd.Categorical(series.cast(nw.String).to_numpy()))
-    if dtype.is_integer() and series.null_count():
-        return pd.Series(series.to_list(), dtype=object)
-    try:
-        return pd.Series(series.to_numpy())
-    except ValueError:
-        raise InputError(f"Column {series.name!r} holds neither numbers nor labels.") from None

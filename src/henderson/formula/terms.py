@@ -11,6 +11,7 @@ from scipy import sparse
 
 from henderson.cov.base import Axis, Structure
 from henderson.cov.catalogue import Family
+from henderson.cov.custom.structure import depends_on_others
 from henderson.cov.linear import Identity
 from henderson.design import limits
 from henderson.design.arrays import Term
@@ -135,7 +136,8 @@ def _has_columns(part: Part, rows: Rows, family: Family) -> bool:
     if part.intercept or len(part.columns) != 1 or part.bare:
         return True
     (term,) = part.columns
-    if len(term) == 1 and (part.intercept is None or is_serial(family)):
+    labelled = family.custom is not None and family.custom.labels is not None
+    if labelled or (len(term) == 1 and (part.intercept is None or is_serial(family))):
         return False
     return any(rows.evaluate(atom)[0].levels is None for atom in term)
 
@@ -146,6 +148,10 @@ def _columns_of(random: Random, part: Part, rows: Rows) -> tuple[Columns, np.nda
 
 def _between_columns(random: Random, part: Part, family: Family, d: int) -> tuple[Structure, np.ndarray]:
     """The structure of d columns, and their positions, (1, d, 1)."""
+    if family.custom is not None and family.custom.labels is not None:
+        raise InputError(
+            f"{family.name!r} has labels, so it takes one column of levels, as in {family.name}(site)."
+        )
     at = np.arange(d, dtype=float)[:, None]
     structure = family.build(d, at, **dict(part.options))
     if d == 1 and family.name in ("us", "diag"):
@@ -198,6 +204,8 @@ def _over_places(random: Random, grouping: _Levels, rows: Rows, families: Mappin
             # Places that the levels mostly share stay common: one G then serves them all.
             if len(example) > 2 * own[1].shape[1]:
                 column, positions, present = own
+    if present is not None and placement.needs_common_places:
+        raise depends_on_others(placement.needs_common_places)
     d = positions.shape[1]
     limits.check(f"The number of places in one level of {random.text}", d, limits.BLOCK_SIZE)
     names = (

@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 
 from henderson.cov.catalogue import Family
+from henderson.cov.custom.structure import matrix_size
 from henderson.design.labels import locate, recast
 from henderson.errors import InputError, listing, warn
 from henderson.formula.rows import Rows
 from henderson.formula.syntax import Interaction, written_name
+from henderson.formula.table import Column
 from henderson.formula.timeline import STEP_TOLERANCE, date_lags, learn_dates, recorded_labels, schedule
 
 # A hyphen is a sign in "Day -7", but not in "V-2".
@@ -56,6 +58,45 @@ def learn_visits(atoms: Interaction, rows: Rows, family: Family) -> tuple[np.nda
     else:
         levels = attended if column.categorical else pd.Index(sorted(attended, key=_natural_key))
     return locate(attended, levels)[codes], levels
+
+
+def among_own_levels(
+    atoms: Interaction, rows: Rows, family: Family, codes: np.ndarray, levels: pd.Index
+) -> tuple[np.ndarray, pd.Index]:
+    """The `codes` and `levels` of the rows used, among the levels that a `Custom` has its matrix for.
+
+    Those are its labels. Without any, they include the levels that have no response if its size says so.
+    """
+    assert family.custom is not None
+    name, labels = written_name(atoms), family.custom.labels
+    if labels is not None:
+        places = locate(levels, labels, name)
+        if (places < 0).any():
+            raise InputError(
+                f"The labels of {family.name!r} lack the level {listing(levels[places < 0])} of {name!r}."
+            )
+        if len(set(places)) < len(places):
+            raise InputError(
+                f"{family.name!r} has one label for several levels of {name!r}. Label it as the data do."
+            )
+        return places[codes], labels
+    size = matrix_size(family.custom)
+    if size != len(levels) and len(atoms) == 1:
+        column = rows.column(atoms[0])
+        for wider in (recorded_labels(column, rows), column.levels):
+            if wider is not None and len(wider) == size:
+                wider = _in_order(wider, column)
+                places = locate(levels, wider)
+                if np.all(np.diff(places, prepend=-1) > 0):
+                    return places[codes], wider
+    return codes, levels
+
+
+def _in_order(labels: pd.Index, column: Column) -> pd.Index:
+    """As `learn_visits` has them for a `Custom`."""
+    if not column.ordered and (times := _times(labels)) is not None:
+        return labels[np.argsort(times)]
+    return labels if column.categorical else pd.Index(sorted(labels, key=_natural_key))
 
 
 def further_lags(name: str, labels: pd.Index, visits: pd.Index) -> np.ndarray:

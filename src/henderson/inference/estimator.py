@@ -25,6 +25,7 @@ from henderson.inference.questions import (
     Coefficients,
     answer,
     as_columns,
+    bias_of_ml,
     combine,
     diagonal_parts,
     solve,
@@ -148,6 +149,12 @@ class Estimator:
         """The bias of θ̂ that `Method.mse` takes; None if the method or the model has none."""
         return self._bias if method.unbiased else None
 
+    @cached_property
+    def ml_bias(self) -> np.ndarray:
+        """z, (..., k), such that the ML estimate of θ has the bias root z."""
+        own = Each(self.derivatives_at), Each(self.root)
+        return np.asarray(self._map(bias_of_ml, self.system.layout, self._stand_in, *own))
+
     def _ask(self, question: Question, functions: Coefficients) -> MseParts:
         extra = sum(leaf.size for leaf in jax.tree.leaves(functions))
 
@@ -158,7 +165,7 @@ class Estimator:
 
         if not question.derivatives:
             return along(np.zeros(0))
-        fewer = WithoutScale.of(self.system, self.derivatives_at, self.root)
+        fewer = None if question.further else WithoutScale.of(self.system, self.derivatives_at, self.root)
         return along(Each(self.root)) if fewer is None else fewer.restored(along(Each(fewer.others)))
 
     def _of_fixed(self, method: Method) -> MseParts:
@@ -236,7 +243,7 @@ class Estimator:
             random = random | extra.slopes.any(axis=-2)
         estimate = self.value(functions) + (0 if offset is None else offset)
         columns = wald.table(estimate, parts, self.bias(method), method, level, random)
-        wald.warn_of_few_df(method, columns["df"][functions.random & (columns["se"] > 0)])
+        wald.warn_of_few_df(method, columns["df"][random & (columns["se"] > 0)])
         if np.any(functions.random & (columns["se"] == 0)):
             warn(
                 "A variance is estimated as 0 and taken as known, so some intervals have no width. "

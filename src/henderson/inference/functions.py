@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from henderson.design import Design, effect_names, effect_position
+from henderson.design.limits import check_size
 from henderson.errors import InputError, NotEstimableError, listing, suggestion
 from henderson.inference import clones
 from henderson.inference.differences import Differences
@@ -64,12 +65,20 @@ class Functions(NamedTuple):
         L = sparse.csr_array((self.size, system.design.Z.shape[1])) if self.L is None else self.L
         return sparse.hstack([sparse.csr_array(self.K), L], format="csr")
 
+    def check_joint(self, system: System) -> None:
+        """Refuse more functions than can be taken jointly."""
+        width = system.layout.p if self.L is None else system.to_effects.shape[1]
+        numbers = self.size * max(self.size * (system.layout.count + 1), width)
+        check_size(numbers, f"The joint MSE of {self.size:,} functions")
+
     def dense_in_engine(self, system: System) -> np.ndarray:
-        """`in_engine` as a plain matrix."""
+        """`in_engine` as a plain matrix, for a joint MSE, which has a derivative in each parameter."""
+        self.check_joint(system)
         return self.in_engine(system) if self.L is None else self.in_engine(system).toarray()
 
     def jointly_in_engine(self, system: System) -> np.ndarray:
         """`dense_in_engine`, with the rank that they have under a singular kernel."""
+        self.check_joint(system)
         if self.size == 1:
             return self.dense_in_engine(system)
         return self._replace(L=clones.in_range(system.design, self.L)).dense_in_engine(system)

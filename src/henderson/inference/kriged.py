@@ -11,14 +11,15 @@ from jax import Array
 
 from henderson.core.methods import Method
 from henderson.cov.base import Structure
+from henderson.cov.custom.structure import depends_on_others
 from henderson.design import Design
-from henderson.errors import InputError
 from henderson.formula.coding import CodedDesign
 from henderson.inference import wald
 from henderson.inference.estimator import Estimator
 from henderson.inference.functions import Functions
 from henderson.inference.integrated.at_nodes import at_nodes
 from henderson.mme import (
+    Bias,
     Data,
     Kriged,
     Layout,
@@ -55,7 +56,7 @@ class Kriging(NamedTuple):
 class _Wanted(NamedTuple):
     layout: Layout
     derivatives: bool
-    curved: bool
+    further: Bias
 
 
 @Program
@@ -63,7 +64,7 @@ def _evaluate(
     wanted: _Wanted, data: Data, response: Response, theta: Array, root: Array, targets: Targets
 ) -> MseParts:
     if wanted.derivatives:
-        return kriging_parts(wanted.layout, data, response, theta, root, targets, wanted.curved)
+        return kriging_parts(wanted.layout, data, response, theta, root, targets, wanted.further)
     kriged = krige(wanted.layout, data, response, theta, targets)
     zero = Kriged(*(0 * each for each in kriged))
     return MseParts(kriged, Kriged(*(each[None] for each in zero)), zero, zero)
@@ -73,7 +74,7 @@ def _estimates_and_parts(
     estimator: Estimator, kriging: Kriging, method: Method
 ) -> tuple[np.ndarray, MseParts]:
     system, layout, estimate = kriging.system, kriging.system.layout, estimator.estimates.working
-    wanted = _Wanted(layout, not method.plain, method.curved and not layout.linear)
+    wanted = _Wanted(layout, not method.plain, method.further(layout))
     root = estimator.root if wanted.derivatives else np.zeros(0)
     runs = []
     for count, targets in kriging.runs():
@@ -153,7 +154,4 @@ def _require_pairwise(design: Design, part: int, theta: np.ndarray) -> None:
         at = positions[block == np.bincount(block).argmax()]
     among_all, alone = _first_column_twice(structure, theta[own], at)
     if not np.allclose(alone[1:], among_all[1:], rtol=0, atol=SAME_COVARIANCE * abs(among_all).max()):
-        raise InputError(
-            f"In {name!r}, the covariance of two points depends on the other points, so it has no value at "
-            "new ones. Centre or scale the coordinates in the data, and not in the function of the Custom."
-        )
+        raise depends_on_others(name)

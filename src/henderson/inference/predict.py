@@ -130,7 +130,7 @@ class _Independent(NamedTuple):
             )
             for sums, each in zip(total, parts, strict=True):
                 sums[..., prior.rows] += prior.form(np.asarray(each))
-        return total
+        return total._replace(curvature=2 * estimator.ml_bias @ total.slopes) if method.after_ml else total
 
     def at(self, layout: Layout, theta: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """(N, rows), at N values of the engine's θ, for the rows with these numbers."""

@@ -22,6 +22,7 @@ from henderson.mme import (
     Scattered,
     Selection,
     System,
+    attach,
     equations_at,
     footprint,
     pad,
@@ -29,6 +30,7 @@ from henderson.mme import (
     schur_size,
     select,
 )
+from henderson.mme.solvers import ml_bias
 
 # Functions are taken in runs that hold about this many numbers, for each direction of θ.
 NUMBERS_A_DIRECTION = 3_000_000
@@ -53,6 +55,11 @@ def answer(
 def solve(layout: Layout, data: Data, response: Response, theta: Array) -> Array:
     """The engine's solution."""
     return equations_at(layout, data, response, theta).solution()
+
+
+def bias_of_ml(layout: Layout, data: Data, response: Response, theta: Array, root: Array) -> Array:
+    """`mme.ml_bias`."""
+    return ml_bias(layout, attach(data, response), theta, root)
 
 
 def as_columns(functions: np.ndarray) -> np.ndarray:

@@ -27,7 +27,7 @@ The rest of the package imports the engine from here alone.
 """
 
 from henderson.mme.elimination import EliminatedEquations
-from henderson.mme.equations import Expansion, MseKind, MseParts
+from henderson.mme.equations import Bias, Expansion, MseKind, MseParts
 from henderson.mme.kriging import Kriged, Targets, covariances_with, krige, kriging_parts
 from henderson.mme.layout import (
     Blocks,
@@ -66,6 +66,7 @@ from henderson.mme.solvers import (
     expand,
     expected_information,
     loglik,
+    ml_bias,
     mse_of,
     mse_parts,
 )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from enum import IntEnum
 from typing import Literal, NamedTuple, Protocol, TypeAlias
 
 from jax import Array
@@ -54,11 +55,22 @@ class Expansion(NamedTuple):
         return (self.slopes[..., 0, :] + self.slopes[..., 1, :]) / 2
 
 
+class Bias(IntEnum):
+    """A further bias of M at θ̂: `NONE`; ½ dM[S] for a `CURVED` V; or that of `ML`, which is b'∇g₁.
+
+    There b is the bias of the ML estimate of θ, and g₁ is what M would be if the fixed effects were known.
+    """
+
+    NONE = 0
+    CURVED = 1
+    ML = 2
+
+
 class MseParts(NamedTuple):
     """The parts that each method makes its MSE of: `M`, and its derivatives `slopes` (k, ...) along the
     columns of a root of Σ.
 
-    `kackar_harville` is Ṁ_δ. `curvature` is dM[S], if it was asked for, and else 0.
+    `kackar_harville` is Ṁ_δ. `curvature` is twice the bias that M has from θ̂ beyond that, as a `Bias` asks.
     """
 
     M: Numbers

@@ -23,7 +23,7 @@ from jax import Array, lax
 from henderson.cov.base import Structure
 from henderson.mme.absorption import Absorption
 from henderson.mme.elimination import EliminatedEquations
-from henderson.mme.equations import MseParts
+from henderson.mme.equations import Bias, MseParts
 from henderson.mme.layout import Blocks, Data, Layout, Numbers, Response, attach, covariances
 from henderson.mme.reference import DenseEquations
 from henderson.mme.schur import less_fit
@@ -268,27 +268,29 @@ def _by_reference(layout: Layout, data: Data, shift: Array, targets: Targets, jo
     return Kriged(value + shift @ targets.schur[equations.r :], mse, joint.kappa)
 
 
-def _kriged(layout: Layout, data: Data, response: Response, targets: Targets, joint: _Covariances) -> Kriged:
+def _kriged(layout: Layout, data: Data, shift: Array, targets: Targets, joint: _Covariances) -> Kriged:
+    """`data` has y attached."""
     if layout.solver == "reference":
-        return _by_reference(layout, attach(data, response), response.shift, targets, joint)
-    carrier = _Carrier(layout, attach(data, response), targets, joint)
+        return _by_reference(layout, data, shift, targets, joint)
+    carrier = _Carrier(layout, data, targets, joint)
     carrier.through_steps()
-    return carrier.through_schur(response.shift)
+    return carrier.through_schur(shift)
 
 
 def krige(layout: Layout, data: Data, response: Response, theta: Array, targets: Targets) -> Kriged:
     """The prediction of each target and its MSE at the engine's θ, as a pure function."""
-    return _kriged(layout, data, response, targets, _joint_covariances(layout, data, targets, theta))
+    joint = _joint_covariances(layout, data, targets, theta)
+    return _kriged(layout, attach(data, response), response.shift, targets, joint)
 
 
 def kriging_parts(
-    layout: Layout, data: Data, response: Response, theta: Array, root: Array, targets: Targets, curved: bool
+    layout: Layout, data: Data, response: Response, theta: Array, root: Array, targets: Targets, further: Bias
 ) -> MseParts:
     """`mse_parts` for the targets, with g and κ on their tangents too. Each part is a `Kriged`."""
 
-    def stacked(joint: _Covariances) -> Array:
-        return jnp.stack(_kriged(layout, data, response, targets, joint))
+    def stacked(data: Data, joint: _Covariances) -> Array:
+        return jnp.stack(_kriged(layout, data, response.shift, targets, joint))
 
     matrices = partial(_joint_covariances, layout, data, targets)
-    parts = parts_of(layout, data, stacked, matrices, targets, theta, root, curved)
+    parts = parts_of(layout, attach(data, response), stacked, matrices, targets, theta, root, further)
     return MseParts(*(Kriged(*jnp.moveaxis(part, -2, 0)) for part in parts))

@@ -27,6 +27,7 @@ from jax import Array
 from henderson.cov.base import Structure
 from henderson.design.arrays import parameter_slices
 from henderson.mme.sparsity import Sparsity
+from henderson.runtime.either import namespace
 from henderson.runtime.linalg import sum_by
 from henderson.runtime.triplets import Numbers
 
@@ -71,6 +72,11 @@ class Layout:
     def count(self) -> int:
         """k, the number of parameters."""
         return sum(part.count for part in self.parts)
+
+    @property
+    def by_user(self) -> bool:
+        """Whether G or R holds a function of the user's."""
+        return any(part.by_user for part in self.parts)
 
     @property
     def linear(self) -> bool:
@@ -130,6 +136,10 @@ class Data(NamedTuple):
     log-likelihood that are free of θ, for ML and for REML. `aliased` (p,) is 1 for the columns of X that the
     rows of one response leave out. The sparse solver has a `sparsity`, and its `cross_products` only carries
     the number of the dense columns of X.
+
+    Three fields tell of extreme scales. `inequality` is the largest weight over their geometric mean. θ times
+    `loads` (k,) bounds the largest eigenvalue that each term with a dense kernel adds to V. Beside known
+    variances, that of y counts as no less than the `least_variance`.
     """
 
     terms: tuple[TermData, ...]
@@ -141,6 +151,9 @@ class Data(NamedTuple):
     df: Numbers
     unit: Numbers
     constants: Numbers
+    inequality: Numbers
+    loads: Numbers
+    least_variance: Numbers
     aliased: Numbers | None = None
     sparsity: Sparsity | None = None
 
@@ -273,7 +286,8 @@ def unit_of(data: Data, response: Response) -> Numbers:
 
 def typical_variance(data: Data, response: Response) -> Numbers:
     """The variance of y about its least-squares fit; where that is 0, the size of the known variances."""
-    return response.variance + (response.variance == 0) * unit_of(data, response)
+    variance = response.variance + (response.variance == 0) * unit_of(data, response)
+    return namespace(variance, data.least_variance).maximum(variance, data.least_variance)
 
 
 def footprint(data: Data) -> int:

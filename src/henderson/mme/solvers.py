@@ -13,7 +13,7 @@ from jax import Array
 from henderson.mme import derivatives, reference
 from henderson.mme.derivatives import along, for_each
 from henderson.mme.elimination import EliminatedEquations
-from henderson.mme.equations import Equations, Expansion, MseKind, MseParts
+from henderson.mme.equations import Bias, Equations, Expansion, MseKind, MseParts
 from henderson.mme.layout import Blocks, Data, Layout, Response, attach, covariances, footprint
 
 # On its way through the equations, a function fills about so many arrays of its own size.
@@ -85,22 +85,37 @@ def bias(layout: Layout, data: Data, theta: Array, root: Array) -> Array:
     return -pull(along(gradient, _curvature(to_blocks, theta, root, footprint(data)))(blocks))[0] @ root
 
 
+def ml_bias(layout: Layout, data: Data, theta: Array, root: Array) -> Array:
+    """z, (k,), such that the ML estimate of θ has the bias root z = ½ Σ ∇log|X'V⁻¹X|."""
+
+    def logdet(theta: Array) -> Array:
+        equations = equations_of(layout, data, covariances(layout, data, theta))
+        return equations.logdet(True) - equations.logdet(False)
+
+    return jax.grad(logdet)(theta) @ root / 2
+
+
 def parts_of(
     layout: Layout,
     data: Data,
-    M: Callable[[Matrices], Array],
+    M_of: Callable[[Data, Matrices], Array],
     matrices: Callable[[Array], Matrices],
     functions: object,
     theta: Array,
     root: Array,
-    curved: bool,
+    further: Bias,
 ) -> MseParts:
-    """The parts of the MSE `M` of some `functions`, which depends on θ through `matrices(θ)`."""
+    """The parts of the MSE `M_of(data, matrices(θ))` of some `functions`."""
+    M = partial(M_of, data)
     size = footprint(data) + FUNCTION_COPIES * sum(leaf.size for leaf in jax.tree.leaves(functions))
     parts = SOLVERS[layout.solver].mse_derivatives(M, matrices, theta, root, size)
-    if not curved:
-        return parts
-    return parts._replace(curvature=along(M, _curvature(matrices, theta, root, size))(matrices(theta)))
+    if further == Bias.CURVED:
+        return parts._replace(curvature=along(M, _curvature(matrices, theta, root, size))(matrices(theta)))
+    if further == Bias.ML and functions is not None:
+        # A column of X that is set aside has a known coefficient.
+        b_known, b = data._replace(aliased=jnp.ones(layout.p)), root @ ml_bias(layout, data, theta, root)
+        return parts._replace(curvature=2 * along(lambda at: M_of(b_known, matrices(at)), b)(theta))
+    return parts
 
 
 def mse_of(layout: Layout, data: Data, kind: MseKind, functions: object, blocks: Blocks) -> Array:
@@ -109,8 +124,11 @@ def mse_of(layout: Layout, data: Data, kind: MseKind, functions: object, blocks:
 
 
 def mse_parts(
-    layout: Layout, data: Data, kind: MseKind, functions: object, theta: Array, root: Array, curved: bool
+    layout: Layout, data: Data, kind: MseKind, functions: object, theta: Array, root: Array, further: Bias
 ) -> MseParts:
     """What the df methods need of `mse_of`, for Σ = root root'."""
-    M, matrices = partial(mse_of, layout, data, kind, functions), partial(covariances, layout, data)
-    return parts_of(layout, data, M, matrices, functions, theta, root, curved)
+
+    def M_of(data: Data, blocks: Blocks) -> Array:
+        return mse_of(layout, data, kind, functions, blocks)
+
+    return parts_of(layout, data, M_of, partial(covariances, layout, data), functions, theta, root, further)

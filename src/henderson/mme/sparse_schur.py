@@ -50,6 +50,8 @@ class SparseSchur:
         self._layout, self._absorbed, (base,) = layout, absorbed, absorbed.steps
         self._S = Scaling.of(layout, data, blocks)
         self.size = self._sparsity.Q.shape[0]
+        # Here `aliased` is only ever given for all columns at once, to take b as known.
+        self._estimates_b = data.aliased is None
         without_y = base._replace(schur=base.schur[:, :-1])
         self._products = CrossProducts.of(self._sparsity, self._sparsity.assembly, without_y)
 
@@ -65,7 +67,7 @@ class SparseSchur:
         E[0, 0, 0] = not fixed
         return Priors(G, jnp.asarray(E))
 
-    def _factor(self, products: CrossProducts, fixed: bool = True) -> Factored:
+    def _factor(self, products: CrossProducts, fixed: bool) -> Factored:
         rest, rounds = self._sparsity.rest, Rounds(self._sparsity, self._priors(fixed), products)
         S = self._S._replace(
             G=tuple(take(G, levels) for G, levels in zip(self._S.G, rest.levels, strict=True)),
@@ -78,7 +80,7 @@ class SparseSchur:
 
     @cached_property
     def _factored(self) -> Factored:
-        return self._factor(self._products)
+        return self._factor(self._products, self._estimates_b)
 
     @property
     def logdet(self) -> Array:
@@ -94,6 +96,9 @@ class SparseSchur:
         rounds, inverse, S, _ = self._factored
         rounds, inverse, S = rounds.constant(), lax.stop_gradient(inverse), S.constant()
         columns, whole = self._sparsity.rest.columns, self._sparsity.rest.whole[:, None]
+        known = (np.arange(self.size + 1)[:, None] >= self.size - self._layout.p) & (not self._estimates_b)
+        known[-1] = False
+        whole = whole | jnp.asarray(known)[columns]
 
         def solve(r: Array) -> Array:
             own, rest = rounds.reduce(r)
@@ -105,7 +110,11 @@ class SparseSchur:
             return jax.vjp(solve, r)[1](r)[0]
 
         return Implicit(
-            lambda v: self._sparsity.Q @ v, self._S.before, self._absorbed.apply, solve, solve_transposed
+            lambda v: self._sparsity.Q @ v + (0 if self._estimates_b else known[:-1] * v),
+            self._S.before,
+            self._absorbed.apply,
+            solve,
+            solve_transposed,
         )
 
     @cached_property
@@ -159,6 +168,6 @@ class SparseSchur:
                 epsilon, probes.dense_columns[:, :0], probes.dense_columns, None, entries=probes.entries
             )
             added = CrossProducts.of(self._sparsity, probes.assembly, rows)
-            return self._factor(jax.tree.map(jnp.add, self._products, added)).logdet
+            return self._factor(jax.tree.map(jnp.add, self._products, added), self._estimates_b).logdet
 
         return jax.grad(logdet)(jnp.zeros((1, 1, probes.dense_columns.shape[2])))[0, 0]

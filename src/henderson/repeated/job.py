@@ -76,6 +76,12 @@ class Job:
         """The number of responses that fill the queue of each device once."""
         return batch.queue_length(self.problem.batch_space.system, self.runner) * len(self.runner.devices)
 
+    @property
+    def chunk_with_gaps(self) -> int:
+        """The same for responses that each lack rows of their own."""
+        space = self.problem.reweighted_space or self.problem.batch_space
+        return batch.queue_length(space.system, self.runner) * len(self.runner.devices)
+
     def sample(self, raw: Raw) -> Sample:
         """The columns as numbers."""
         Y, weights, covariates = (None if part is None else as_numbers(part) for part in raw)

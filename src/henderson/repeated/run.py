@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from henderson.checks import positive_count
+from henderson.design.limits import check_memory
 from henderson.estimation.estimates import Estimates
 from henderson.estimation.sample import Sample
 from henderson.repeated import schedule
@@ -40,6 +41,7 @@ class Run:
         # The device of a cluster's workers need not exist here.
         local = job if client is None else replace(job, device=None)
         m, usual = len(responses.names), local.usual_chunk
+        check_memory(m * (len(job.problem.held) + 2) ** 2, f"The results of {m:,} fits")
         size = usual if chunk is None else positive_count("chunk", chunk)
         cluster = None if client is None else schedule.Cluster(client, job)
         estimates = Estimates.blank(job.problem.design, m)

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from henderson.runtime import mappings, placement
+from henderson.runtime.forks import check_process
 from henderson.runtime.placement import Device
 from henderson.runtime.store import Store
 
@@ -82,6 +83,8 @@ def own_settings(*, traced: bool = False) -> Iterator[None]:
             stack.enter_context(jax.disable_jit(False))
         if not traced:
             stack.enter_context(jax.core.eval_context())
+            if not jax.sharding.get_abstract_mesh().empty:
+                stack.enter_context(jax.set_mesh(None))
         yield
 
 
@@ -114,6 +117,7 @@ class Program:
     _jitted: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
     def __call__(self, static: Hashable, *arguments: Any) -> Any:
+        check_process()
         leaves = jax.tree.leaves(arguments)
         resident = (device for leaf in leaves if isinstance(leaf, jax.Array) for device in leaf.devices())
         device = self.device or next(resident, None) or placement.for_small_work()

@@ -12,6 +12,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from henderson.runtime.compiled import Program, own_settings
+from henderson.runtime.forks import check_process
 from henderson.runtime.placement import Device, memory_bytes, placed
 
 # The most lanes, and the most numbers in all of them. A CPU is fastest while they stay in its cache.
@@ -104,6 +105,7 @@ class Runner:
 
     def resident(self, shared: Tree) -> Tree:
         """Arrays that all responses share, as they are on the devices. They are sent there once."""
+        check_process()
         if not self.batched:
             return shared
         if id(shared) not in self._resident:

@@ -6,6 +6,7 @@ import contextlib
 import functools
 import math
 import os
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TypeAlias
@@ -17,8 +18,8 @@ from henderson.errors import InputError
 Device: TypeAlias = "jax.Device"  # type: ignore[valid-type]
 Devices: TypeAlias = "Device | Sequence[Device] | str | None"
 
-# Where Linux states the limit of a container or a batch job, in its two versions of control groups.
-_GROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+# Where Linux lists the control groups of a process, and where it has the groups themselves.
+_OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def choose(device: Devices) -> tuple[Device, ...]:
@@ -71,6 +72,21 @@ def placed(device: Device) -> contextlib.AbstractContextManager[object]:
     return contextlib.nullcontext() if usual else jax.default_device(device)
 
 
+def _group_limits() -> list[Path]:
+    """The files that may limit a container or a batch job: those of its group and of each above it."""
+    groups = [Path("/")]
+    with contextlib.suppress(OSError):
+        groups += map(
+            Path, re.findall(r"^\d+:(?:|.*\bmemory\b.*):(/.*)$", _OWN_GROUPS.read_text(), re.MULTILINE)
+        )
+    within = {each.relative_to("/") for group in groups for each in (group, *group.parents)}
+    return [
+        path
+        for each in within
+        for path in (_GROUPS / each / "memory.max", _GROUPS / "memory" / each / "memory.limit_in_bytes")
+    ]
+
+
 def memory_bytes(device: Device | None = None) -> float:
     """That of an accelerator; else of the machine, or of its container. It is infinite if none is known."""
     if device is not None and device.platform != "cpu":
@@ -78,7 +94,7 @@ def memory_bytes(device: Device | None = None) -> float:
     limits = [math.inf]
     with contextlib.suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    for path in _GROUP_LIMITS:
+    for path in _group_limits():
         with contextlib.suppress(ValueError, OSError):
-            limits.append(int(Path(path).read_text()))
+            limits.append(int(path.read_text()))
     return min(limits)

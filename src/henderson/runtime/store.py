@@ -17,6 +17,7 @@ import sys
 import tempfile
 import types
 from collections.abc import Callable
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -78,7 +79,13 @@ def _setting() -> str:
     source = hashlib.sha256()
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):
         source.update(path.read_bytes())
-    versions = sys.version, jax.__version__, jaxlib.__version__, np.__version__
+    versions = (
+        sys.version,
+        jax.__version__,
+        jaxlib.__version__,
+        np.__version__,
+        *map(metadata.version, ("scipy", "optax")),
+    )
     return repr((source.hexdigest(), versions, _processor(), os.environ.get("XLA_FLAGS")))
 
 
@@ -179,9 +186,12 @@ class Store:
         with contextlib.suppress(OSError):
             # Another process sees the whole file or none of it.
             handle, draft = tempfile.mkstemp(prefix=f"{path.name}.", dir=self.folder)
-            with open(handle, "wb") as file:
-                file.write(_checksum(path, content) + content)
-            os.replace(draft, path)
+            try:
+                with open(handle, "wb") as file:
+                    file.write(_checksum(path, content) + content)
+                os.replace(draft, path)
+            finally:
+                Path(draft).unlink(missing_ok=True)
         with contextlib.suppress(OSError):
             self._evict()
 

@@ -204,13 +204,16 @@ def restrict(face: Face, H: Array) -> tuple[Array, Array]:
     return R, inside + identity(k) * (1 - face.weights)[:, None]
 
 
+def is_semidefinite(block: Array) -> Array:
+    """Whether a variance, or each block of a stack, is so to rounding."""
+    block = jnp.atleast_3d(block)
+    eye = identity(len(block))
+    return jnp.all(
+        jnp.isfinite(factor(block * (1 + ROUNDING * eye) + NEXT_TO_NOTHING * eye, definite=True)[1])
+    )
+
+
 def semidefinite(layout: Layout, blocks: Blocks) -> Array:
-    """Whether the blocks whose bounds do not see to it are semi-definite, to rounding."""
-    valid = jnp.array(True)
-    for part, block in zip(layout.parts, (*blocks.G, blocks.R), strict=False):
-        if not part.definite:
-            block = jnp.reshape(block, (1, 1, 1)) if jnp.ndim(block) == 0 else block
-            eye = identity(len(block))
-            raised = block * (1 + ROUNDING * eye) + NEXT_TO_NOTHING * eye
-            valid &= jnp.all(jnp.isfinite(factor(raised, definite=True)[1]))
-    return valid
+    """Whether the blocks whose bounds do not see to it are semi-definite."""
+    pairs = zip(layout.parts, (*blocks.G, blocks.R), strict=False)
+    return jnp.array([True, *(is_semidefinite(block) for part, block in pairs if not part.definite)]).all()

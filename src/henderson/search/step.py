@@ -63,6 +63,19 @@ def propose(
     return jnp.clip(jnp.sum(M * trial, axis=1), box.lower, box.upper), decrement, margin
 
 
+def _along_ridges(expected: Array) -> Array:
+    """About the projection on the directions in which V does not change, for an information of unit diagonal.
+
+    Where such a ridge is curved, the observed information has a little curvature along it. A Newton step
+    would run along the ridge, and end where the ridge does, often at a singular R.
+    """
+    shares = (
+        RIDGES[1]
+        * factor(expected[:, :, None] + RIDGES[1] * identity(len(expected)), definite=True)[0][:, :, 0]
+    )
+    return jnp.nan_to_num(matmul(squared := matmul(shares, shares), squared))
+
+
 def _step(
     layout: Layout, exact: bool, box: Box, floor: Array, x: Array, at: Expansion, caution: Caution
 ) -> tuple[Array, Array, Array]:
@@ -82,6 +95,8 @@ def _step(
     # The candidates, best first. The last serves where the information is singular.
     H = jnp.stack([at.observed if exact else scoring, scoring, scoring], axis=2)
     H = (H + eye * lift) * (scale[:, None] * scale)[:, :, None]
+    if exact and not layout.linear:
+        H = H.at[:, :, 0].add(_along_ridges(H[:, :, 1]))
     damping = caution.damping
     turning = damping**2 / TURNING
     rate = 1 / (1 + damping + turning)

@@ -1,7 +1,8 @@
 """A covariance structure that the user writes in `jax.numpy`.
 
-`definition` takes the user's arguments, and `recording` keeps the function as it was when a model was made.
-`structure` lays it over a term and checks it there. `traces` reads what JAX recorded.
+`definition` takes the user's arguments, and `tree` flattens the parameters. `recording` keeps the function as
+it was when a model was made, with the help of `traces`, and `examination` tries it. `structure` lays it over
+a term.
 """
 
 from henderson.cov.custom.definition import Custom

@@ -5,15 +5,16 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr
-from numpy.typing import ArrayLike
 
 from henderson.cov.custom import traces
+from henderson.cov.custom.definition import Definition
 from henderson.errors import InputError
 from henderson.runtime.compiled import own_settings
 
@@ -29,21 +30,36 @@ class Recording:
     One of θ alone is traced once. One of coordinates is traced again for each number of points while it is
     unchanged, and after that its matrices are put together from its trace for two points. Traces cannot be
     pickled, so a copy makes its own, and checks them against the `matrices` at `thetas` and `sample`.
+
+    Equal recordings share compiled programs. They are of the same function, and have the same digest of what
+    it computed, which differs once a variable that it reads has changed, as happens in a notebook.
+
+    `name` is such as "the covariance 'mine'". Where JAX's reverse mode fails on the function, its derivatives
+    are taken `forwards`.
     """
 
-    def __init__(
-        self, name: str, fn: Callable[..., ArrayLike], thetas: np.ndarray, sample: np.ndarray | None
-    ) -> None:
+    def __init__(self, name: str, fn: Definition, thetas: np.ndarray, sample: np.ndarray | None) -> None:
         self.name, self.fn, self.thetas, self.sample = name, fn, thetas, sample
         self._traces = self._first_traces()
         self.digest = traces.digest(self._traces[PAIR])
-        self.matrices = np.empty(0)
+        self.matrices, self.forwards = np.empty(0), False
+        self._key = id(fn.fn), self.digest
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Recording) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
 
     def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_traces": {}}
 
-    def matrix(self, theta: Array, at: Array | np.ndarray | None) -> Array:
+    def __call__(self, theta: Array, at: Array | np.ndarray | None = None) -> Array:
         """fn(theta) or fn(theta, at)."""
+        return (_by_jacobians(self.replay) if self.forwards else self.replay)(theta, at)
+
+    def replay(self, theta: Array, at: Array | np.ndarray | None) -> Array:
+        """The same, with the derivatives that JAX itself takes."""
         if not self._traces:
             self._restore()
         if at is None or self.sample is None:
@@ -54,6 +70,11 @@ class Recording:
                 return self._by_pairs(theta, at)
             self._traces[len(at)] = self._trace(len(at))
         return traces.replay(self._traces[len(at)], theta, at)
+
+    @property
+    def calls_back(self) -> bool:
+        """Whether the function leaves JAX for Python, by a callback."""
+        return traces.calls_back(self._traces[PAIR])
 
     def rounded_in(self) -> str | None:
         """The narrow type to which the function rounds some number, if it does."""
@@ -107,6 +128,19 @@ class Recording:
 
     def _changed(self) -> InputError:
         return InputError(
-            f"The covariance {self.name!r} has changed since this model was made: its function reads a "
+            f"{self.name[0].upper()}{self.name[1:]} has changed since this model was made: its function "
+            "reads a "
             "variable or an array that now has another value. Restore that, or make the model again."
         )
+
+
+def _by_jacobians(fn: Callable[[Array, Any], Array]) -> Callable[[Array, Any], Array]:
+    """`fn`, whose derivatives of every order in its first argument are products with `jax.jacfwd` of it."""
+    wrapped = jax.custom_jvp(fn)
+
+    @wrapped.defjvp
+    @own_settings(traced=True)
+    def _(primals: tuple[Array, Any], tangents: tuple[Array, Any]) -> tuple[Array, Array]:
+        return wrapped(*primals), _by_jacobians(jax.jacfwd(fn))(*primals) @ tangents[0]
+
+    return wrapped

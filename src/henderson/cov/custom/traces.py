@@ -49,6 +49,13 @@ def digest(trace: core.ClosedJaxpr) -> bytes:
     return checksum.digest()
 
 
+def calls_back(trace: core.ClosedJaxpr) -> bool:
+    """Whether a result comes from Python, as by `jax.pure_callback`."""
+    return any(
+        "callback" in step.primitive.name and step.outvars for each in _within(trace) for step in each.eqns
+    )
+
+
 def rounded_in(fn: Callable[..., ArrayLike], trace: core.ClosedJaxpr, *arguments: np.ndarray) -> str | None:
     """The type, narrower than float64, to which `fn` or its maker rounded some number. `trace` is of `fn`."""
     numbers = list(_constants(trace))
@@ -128,5 +135,7 @@ def _rounded_to(numbers: np.ndarray) -> str | None:
     whole = (values % 1 == 0) & (abs(values) <= 2**bits)
     # A number such as 1000.25 is long in binary, but is exactly what its shortest decimal says.
     suspects = values[long & ~whole]
-    rounded = any(float(str(narrow.type(value))) != value or abs(value) > 2**bits for value in suspects)
+    rounded = any(float(str(narrow.type(value))) != value for value in suspects)
+    # In the narrow type itself, a number beyond its whole ones has been rounded however it prints.
+    rounded |= not widened and bool(np.any(abs(suspects) > 2**bits))
     return narrow.name if rounded else None

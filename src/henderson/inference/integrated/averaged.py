@@ -21,7 +21,7 @@ from henderson.inference.integrated.at_nodes import at_nodes
 from henderson.inference.integrated.mixtures import JointMixture, Mixture, matched
 from henderson.inference.integrated.posterior import Posterior
 from henderson.inference.questions import Coefficients, answer, as_columns, portions, solve
-from henderson.mme import Data, Layout, Numbers, Response, pad
+from henderson.mme import Bias, Data, Layout, Numbers, Response, pad
 from henderson.runtime.devices import power_of_two, take
 from henderson.runtime.tails import f_quantile, f_survival
 from henderson.search.space import Space
@@ -91,7 +91,7 @@ class Averaged:
         """The `Moments` of functions of b and u."""
         found = []
         for portion in portions(self._system, functions.rows(rows)):
-            question = Question(portion.layout, portion.kind, derivatives=False, curved=False)
+            question = Question(portion.layout, portion.kind, derivatives=False, further=Bias.NONE)
             matrix = portion.functions.on_solution(self._system)
             means, M = self._at(theta, matrix, question, portion.coefficients)
             found.append(np.stack([means, M[:, : portion.functions.size]]))
@@ -139,7 +139,7 @@ class Averaged:
         """The means (N, q) and M (N, q, q) of functions in the engine's coordinates, of b or of all."""
         system, q = self._system, len(matrix)
         matrix = pad(matrix[:, ::-1], system.to_effects.shape[1])[:, ::-1]
-        question = Question(system.layout, "joint_mse", derivatives=False, curved=False)
+        question = Question(system.layout, "joint_mse", derivatives=False, further=Bias.NONE)
         means, M = self._at(theta, matrix, question, as_columns(matrix))
         return means, M[:, :q, :q]
 

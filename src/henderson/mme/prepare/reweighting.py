@@ -24,6 +24,8 @@ from henderson.mme.prepare.system import System
 LEAST_PIVOT = 1e-6
 # A covariate whose mean square is further from 1 is too ill-scaled to be tested jointly with other columns.
 EXTREME_SQUARES = 1e12
+# A response with a weight of so many times the others is left to a single fit, which judges its digits.
+MOST_INEQUALITY = 1e6
 
 
 class ReducedResponses(NamedTuple):
@@ -113,7 +115,9 @@ class Reweighting:
         for incidence in self.incidences:
             sound &= np.count_nonzero(_across(incidence, weights), axis=1) > 1
 
-        logdet_weights = np.sum(np.log(np.where(present, root**2 * self.weights, 1)), axis=1)
+        relative = root**2 * self.weights
+        logdet_weights = np.sum(np.log(np.where(present, relative, 1)), axis=1)
+        sound &= relative.max(axis=1) < MOST_INEQUALITY * np.exp(logdet_weights / nobs)
         constant = nobs * np.log(2 * np.pi) - logdet_weights
         logdet_basis = np.einsum(
             "mp,p->m", ~aliased, np.log(np.diag(system.fixed.basis[~system.fixed.aliased]) ** 2)

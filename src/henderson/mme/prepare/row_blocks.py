@@ -17,8 +17,8 @@ from henderson.mme.absorption import KnownBlocks
 DEPENDENT = 1e-11
 # Gram–Schmidt is repeated if it leaves less than this share of a squared length: half the digits are gone.
 REPEAT_BELOW = 1e-12
-# An eigenvalue is 0 if it is below this share of the largest, for each row of the matrix.
-ZERO_EIGENVALUE = 1e-14
+# An eigenvalue is 0 if it is below this share of the largest, times the root of the matrix's size.
+ZERO_EIGENVALUE = 1e-15
 # Blocks share their slots if that makes them at most this much larger than the largest.
 SHARED_SLOTS = 1.25
 
@@ -89,7 +89,9 @@ def by_levels(Zs: list[sparse.csr_array], ds: list[int], level: np.ndarray, leve
 
 def _root(K: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     values, vectors = np.linalg.eigh(K)
-    return np.sqrt(np.where(values > ZERO_EIGENVALUE * len(K) * values.max(initial=0), values, 0)), vectors
+    return np.sqrt(
+        np.where(values > ZERO_EIGENVALUE * np.sqrt(len(K)) * values.max(initial=0), values, 0)
+    ), vectors
 
 
 def by_rotation(Z: sparse.csr_array, kernel: np.ndarray | None, levels: int) -> RowBlocks:

@@ -13,6 +13,7 @@ from henderson.cov.linear import Unstructured
 from henderson.design.arrays import Term
 from henderson.design.observations import level_columns
 from henderson.mme.layout import Numbers
+from henderson.runtime.either import namespace
 
 # A column of unit length is aliased if earlier ones leave less than this of it.
 ALIASED = 1e-10
@@ -132,6 +133,13 @@ class TermBasis:
 def is_unstructured(term: Term) -> bool:
     """Whether a term's G is unstructured, and so keeps its form when the columns are combined."""
     return type(term.structure) is Unstructured and term.shape[1] > 1
+
+
+def inequality(weights: Numbers) -> Numbers:
+    """The largest of the weights (..., n) over their geometric mean. Those of 0 do not count."""
+    xp, present = namespace(weights), weights > 0
+    logs = xp.log(xp.where(present, weights, 1))
+    return weights.max(axis=-1) / xp.exp(logs.sum(axis=-1) / present.sum(axis=-1))
 
 
 def weighted_rows(Z: sparse.csr_array, root_weights: np.ndarray | None) -> sparse.csr_array:

@@ -20,6 +20,7 @@ from henderson.mme.prepare.arrangement import WeightedDesign, as_matrices, in_ro
 from henderson.mme.prepare.order import choose
 from henderson.mme.prepare.sizes import pad
 from henderson.mme.prepare.standardize import (
+    inequality,
     is_unstructured,
     orthogonal_basis,
     term_basis,
@@ -42,6 +43,8 @@ WIDEST_BLOCK = 256
 WIDE_X = 64
 # Many functions are worth a sparse system that costs up to this many times the dense one.
 SPARSE_FOR_FUNCTIONS = 5
+# A variance below this share of the least known one does not set the scale of the search.
+BELOW_KNOWN = 1e-3
 
 
 class System:
@@ -98,7 +101,7 @@ class System:
         self.indexing, arrays = found.indexing, found.arrays
         self.padded = padded or self.indexing is not None
 
-        p = self.fixed.basis.shape[1]
+        p, known = self.fixed.basis.shape[1], design.residual.known
         constant = n * np.log(2 * np.pi) - (0 if root_weights is None else 2 * np.sum(np.log(root_weights)))
         self.data = Data(
             terms=tuple(self._term_data(i) for i in range(len(design.terms))),
@@ -106,6 +109,9 @@ class System:
             df=np.float64(n - (0 if self.row_blocks is None else self.row_blocks.present.sum())),
             unit=np.float64(unit),
             constants=np.array([constant, constant - p * np.log(2 * np.pi) + self.fixed.logdet]),
+            inequality=np.float64(1 if weights is None else inequality(weights)),
+            loads=self._loads(),
+            least_variance=np.float64(0 if known is None else BELOW_KNOWN * unit * known.min()),
             **arrays._asdict(),
         )
         layout = Layout(
@@ -127,6 +133,16 @@ class System:
             large = work * layout.count > LARGE_SPARSE_WORK
         unpooled_batch = not self.padded and (arrays.base is None or arrays.base.moments is None)
         self.layout = replace(layout, large=large, by_vectors=large or unpooled_batch)
+
+    def _loads(self) -> np.ndarray:
+        """`Data.loads`, by Gershgorin's bound."""
+        design, loads = self.design, np.zeros(len(self.design.parameters))
+        for term, basis, component in zip(design.terms, self.bases, design.components, strict=False):
+            if isinstance(term.kernel, np.ndarray):
+                columns = np.bincount(basis.Z.indices, basis.Z.data**2).max() * basis.scale.max() ** 2
+                variances = np.array([p.power == 1 for p in design.parameters[component.theta]])
+                loads[component.theta] = variances * columns * np.abs(term.kernel).sum(axis=1).max()
+        return loads
 
     def _term_data(self, i: int) -> TermData:
         term, levels = self.design.terms[i], self.levels[i]

@@ -28,8 +28,8 @@ from henderson.mme.prepare.order import choose
 from henderson.mme.prepare.places import effect_places
 from henderson.mme.prepare.prepared import Prepared
 from henderson.mme.prepare.reduction import ROUNDING
-from henderson.mme.prepare.standardize import congruence, traced_basis
-from henderson.mme.prepare.system import System
+from henderson.mme.prepare.standardize import congruence, inequality, traced_basis
+from henderson.mme.prepare.system import BELOW_KNOWN, System
 from henderson.runtime.linalg import inverse_and_logdet
 from henderson.runtime.triplets import Triplets
 
@@ -205,6 +205,8 @@ def fill(skeleton: Skeleton, new: Observations) -> Prepared:
     data = skeleton.data._replace(
         terms=tuple(terms),
         unit=unit,
+        inequality=inequality(lax.stop_gradient(weights)),
+        least_variance=0.0 if given.known_variance is None else _least_variance(given.known_variance, unit),
         constants=jnp.stack([constant, constant - rank * np.log(2 * np.pi) - of_basis]),
         aliased=aliased.astype(float),
     )
@@ -216,6 +218,10 @@ def fill(skeleton: Skeleton, new: Observations) -> Prepared:
     data, response = _split(data, shift, variance)
     maps = (*_theta_maps(skeleton, bases), _to_effects(skeleton, data, basis, bases))
     return Prepared(layout, data, response, *maps, null, _growth(skeleton, columns, present, unit))
+
+
+def _least_variance(known: Array, unit: Array) -> Array:
+    return lax.stop_gradient(BELOW_KNOWN * unit * jnp.nanmin(known if known.ndim == 1 else jnp.diag(known)))
 
 
 def _crossed(skeleton: Skeleton, Zs: list[Array]) -> list[Array]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,7 @@ from henderson.formula.build import from_formula
 from henderson.formula.coding import CodedDesign
 from henderson.formula.kernels import given_levels
 from henderson.formula.matrices import from_matrices
+from henderson.formula.parse import with_offsets_apart
 from henderson.formula.source import Source
 from henderson.report.archive.container import Json, ZipReader, ZipWriter, known
 from henderson.report.archive.vectors import read_index, read_vector, write_index, write_vector
@@ -152,8 +153,9 @@ def _read_numbers(reader: ZipReader, entry: Json, n: int) -> np.ndarray | sparse
 
 
 def _write_formula(writer: ZipWriter, design: CodedDesign) -> Json:
-    source = design.source
+    source, formula = design.source, cast(str, design.formula)
     return {
+        **({} if with_offsets_apart(formula) == formula else {"offsets": "once"}),
         "formula": design.formula,
         "residual": design.residual_formula,
         "index": write_index(writer, "model/index", source.index),
@@ -182,7 +184,9 @@ def _write_kernel(writer: ZipWriter, stem: str, term: Term) -> Json:
 
 
 def _read_formula(reader: ZipReader, section: Json, covariances: Mapping[str, Custom]) -> FormulaRecipe:
-    known(section, "formula", "residual", "index", "data", "arguments", "kernels", "covariances")
+    known(section, "formula", "residual", "index", "data", "arguments", "kernels", "covariances", "offsets")
+    # Where a file does not say otherwise, an offset that was written twice was counted twice.
+    formula = section["formula"] if "offsets" in section else with_offsets_apart(section["formula"])
     customs = handed_in(section["covariances"], covariances, reader.name)
     index = read_index(reader, section["index"])
     columns = {name: read_vector(reader, entry, len(index)) for name, entry in section["data"].items()}
@@ -192,7 +196,7 @@ def _read_formula(reader: ZipReader, section: Json, covariances: Mapping[str, Cu
         arguments[name] = entry["column"] if named else _read_numbers(reader, entry, len(index))
     kernels = {name: _read_kernel(reader, entry) for name, entry in section["kernels"].items()}
     source = Source(index, columns, arguments, customs)
-    return FormulaRecipe(section["formula"], section["residual"], source, kernels)
+    return FormulaRecipe(formula, section["residual"], source, kernels)
 
 
 def _read_kernel(reader: ZipReader, entry: Json) -> pd.DataFrame | Precision | None:

@@ -14,7 +14,7 @@ from pandas.testing import assert_frame_equal
 
 import henderson as hd
 from henderson.analysis import contrast_weights, logarithm
-from henderson.formula import from_formula
+from henderson.formula.build import from_formula
 
 COLUMNS = ["estimate", "se", "df", "p", "lower", "upper"]
 OWN = {"ends": [1, 0, -1], "middle": [-0.5, 1, -0.5]}

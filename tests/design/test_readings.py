@@ -16,7 +16,7 @@ import henderson as hd
 from henderson.analysis import contrast_weights, slopes
 from henderson.design import kinship
 from henderson.files import sas
-from henderson.formula import from_formula
+from henderson.formula.build import from_formula
 from henderson.formula.parse import with_offsets_apart
 from henderson.runtime import placement
 

@@ -1,4 +1,4 @@
-"""Inference where the likelihood is flat, where θ̂ is on a bound, and at extreme scales. Data are simulated."""
+"""Inference on a ridge of the likelihood, on a bound, and at extreme scales. The data are simulated."""
 
 import jax
 import jax.numpy as jnp
@@ -72,9 +72,10 @@ def test_the_mse_after_ml_is_that_of_datta_and_lahiri(solver):
     X, (A,), D = fit.model.X, fit.theta, data.v.to_numpy()
     W, Phi = 1 / (A + D), np.linalg.inv(X.T / (A + D) @ X)
     variance, B = 2 / np.sum(W**2), D * W
-    g1, g2, g3 = A * B, B**2 * np.sum(X @ Phi * X, axis=1), B**2 * W * variance
+    areas = np.hstack([X, np.eye(40)])
+    known, adjusted = (np.diag(fit.mse(areas, kind)) for kind in ("blup", "kackar-harville"))
     bias = -np.trace(Phi @ (X.T * W**2 @ X)) * variance / 2
-    assert_allclose(fit.predict(ddf="prasad-rao").se ** 2, g1 + g2 + 2 * g3 - bias * B**2, rtol=1e-8)
+    assert_allclose(fit.predict(ddf="prasad-rao").se ** 2, 2 * adjusted - known - bias * B**2, rtol=1e-8)
 
 
 def test_the_likelihood_exists_exactly_where_V_is_definite():
@@ -87,13 +88,18 @@ def test_the_likelihood_exists_exactly_where_V_is_definite():
     assert definite[4] and not definite[0]
 
 
-@pytest.mark.parametrize(
-    "extreme", [{"w": np.append(1e13, np.ones(39))}, {"y": PANEL.y * 1e-58}, {"w": 1e140}]
-)
+@pytest.mark.parametrize("extreme", [{"w": np.append(1e13, np.ones(39))}, {"y": PANEL.y * 1e58}])
 def test_extreme_scales_get_a_warning(extreme):
     with pytest.warns(hd.HendersonWarning) as caught:
         hd.fit("y ~ 1 + (1 | g)", PANEL.assign(**{"w": 1.0} | extreme), weights="w")
     assert any("digits" in str(each.message) for each in caught)
+
+
+def test_weights_in_any_unit_give_the_same_table():
+    usual, scaled = (
+        hd.fit("y ~ 1 + (1 | g)", PANEL.assign(w=w), weights="w").coefficients() for w in (1.0, 1e140)
+    )
+    assert_allclose(scaled, usual, rtol=1e-6)
 
 
 def test_means_see_that_subjects_are_nested():

@@ -58,6 +58,8 @@ def _check_rows(first: Fitted, second: Fitted) -> None:
 
 def _check_likelihoods(first: Fitted, second: Fitted) -> None:
     """Refuse likelihoods that are not of the same data."""
+    for fit in (first, second):
+        fit.problem.require_maximum("A comparison of likelihoods")
     _check_rows(first, second)
     if first.problem.method != second.problem.method or not first.maximized:
         one, other = first.problem.method.upper(), second.problem.method.upper()

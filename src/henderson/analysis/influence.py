@@ -98,7 +98,7 @@ def check(fit: Fitted) -> None:
     """Refuse a fit whose coefficients cannot be compared with those of refits."""
     if not fit.maximized:
         raise InputError(f'influence refits by "reml" or "ml", but this fit is by {fit.problem.method!r}.')
-    if not fit.estimates.converged:
+    if fit.problem.stated or not fit.estimates.converged:
         raise InputError("influence needs a fit that has converged.")
     if not fit.system.layout.p:
         raise InputError("influence measures changes in the fixed effects, and this model has none.")

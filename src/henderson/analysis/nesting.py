@@ -68,7 +68,7 @@ def _typical(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     """A θ in which every part of V counts, with nothing 0 or equal by chance; and a unit for each entry."""
     system, random, theta = problem.space.system, np.random.default_rng(1), []
     variance = float(typical_variance(system.data, system.response))
-    for i, (_, structure, axes, _) in enumerate(system.design.components):
+    for i, (_, structure, axes, _) in enumerate(system.design.owners):
         share = variance / system.data.unit if i == len(system.design.terms) else variance
         parameters = structure.parameters(axes)
         least = min((abs(p.start) for p in parameters if p.start and p.power == 1), default=1.0)

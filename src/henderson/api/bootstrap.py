@@ -45,6 +45,7 @@ SAME_DRAW = 1e-7
 
 
 def _check(fitted: Fitted) -> None:
+    fitted.design.require_response("The bootstrap")
     if not fitted.maximized:
         raise InputError(
             f'The bootstrap refits by "reml" or "ml", but this fit is by {fitted.problem.method!r}.'
@@ -58,7 +59,7 @@ def _simulator(fitted: Fitted, seed: int | None) -> Simulator:
 
 
 def _refit(fitted: Fitted, responses: Responses, noun: str, chunk: int | None, progress: bool | None) -> Run:
-    problem = replace(fitted.problem, information="expected")
+    problem = replace(fitted.problem, information="expected", stated=False)
     run = Run.of(Job(problem), responses, chunk, None, progress)
     if not run.estimates.converged.any():
         label = diagnoses.LABELS[Status(run.estimates.status[0])]

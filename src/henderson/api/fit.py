@@ -7,7 +7,7 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Generic, Self, cast
+from typing import TYPE_CHECKING, Any, Generic, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -26,6 +26,7 @@ from henderson.api.pickling import pickled, save
 from henderson.api.result import Frame, ModelType, frozen, refuse_change, shallow_copy
 from henderson.checks import check_level, one_of
 from henderson.core.methods import MSE_KINDS, for_likelihood
+from henderson.design.reparametrized import by_name
 from henderson.estimation import diagnoses
 from henderson.estimation.likelihood import Likelihood
 from henderson.estimation.minqe import MinqeEquations
@@ -125,6 +126,14 @@ class Fit(Generic[ModelType]):
     def theta(self) -> np.ndarray:
         """θ̂, (k,), in the order of `model.parameter_names`."""
         return frozen(self._fitted.estimates.theta)
+
+    @property
+    def parameters(self) -> Any:
+        """θ̂ as {name: value}, with the pytree of a `Custom` rebuilt under its term's name or "Residual".
+
+        For a reparametrized model it is φ̂, in the shape of its start.
+        """
+        return by_name(self._problem.design, self.theta)
 
     @cached_property
     def theta_cov(self) -> np.ndarray:
@@ -755,6 +764,7 @@ class Fit(Generic[ModelType]):
         Returns:
             The `intervals`, and the `curves` behind them.
         """
+        self._problem.require_maximum("A profile")
         return profile(self._fitted, parameters, check_level(level))
 
     def derive(
@@ -791,6 +801,7 @@ class Fit(Generic[ModelType]):
             One response a column, indexed by the rows used.
         """
         self._fitted.check_inference()
+        self._problem.design.require_response("Fit.simulate")
         return Simulator(
             self._problem.design, self.theta, self.b, seed, self.u if conditional else None
         ).frame(draws)

@@ -175,7 +175,7 @@ class Fits(Generic[ModelType]):
         return frame.assign(loglik=self.loglik, nobs=self.nobs, boundary=self.boundary, status=self.status)
 
     def _method(self, ddf: str | None) -> methods.Method:
-        return methods.choose(ddf, self._problem.reml)
+        return self._problem.method_of(ddf)
 
     def _parse(self, functions: FunctionsLike) -> Functions:
         return parse(self._problem.batch_space.system, functions)

@@ -23,6 +23,7 @@ from henderson.inference.region import region_of
 from henderson.inference.wald import Test
 from henderson.repeated.run import Run
 from henderson.report.archive import container, subjects
+from henderson.report.archive.handed_in import HandedIn
 from henderson.report.archive.subjects import Draws, Record, Subject
 from henderson.report.document import Document
 from henderson.runtime.concrete import needs_values
@@ -46,6 +47,8 @@ def load(
     *,
     covariances: Mapping[str, Custom] | None = None,
     allow_pickle: bool = False,
+    reparametrize: tuple[Any, ...] | None = None,
+    penalty: Callable[..., Any] | None = None,
 ) -> Any:
     """Open what `Fit.save` or `Fits.save` wrote, in this or any earlier version. Nothing is fitted again.
 
@@ -56,6 +59,8 @@ def load(
         covariances: {name: hd.cov.Custom}, for each structure of your own that the model calls. It is
             checked against the matrix in the file.
         allow_pickle: Whether the file may be a pickle, as of a fit of the first release.
+        reparametrize: `(fn, start, bounds)`, as `Model.reparametrize` was given them, if it was.
+        penalty: That of the fit, if it has one. Both are checked as `covariances` are.
 
     Returns:
         The `Fit` or the `Fits`; of a pickle, whatever it holds.
@@ -67,28 +72,29 @@ def load(
     """
     # A bad argument is refused here, where it cannot be put down to the file.
     catalogue(covariances)
+    given = HandedIn(covariances or {}, reparametrize, penalty)
     if isinstance(path, bytes):
-        return _read(io.BytesIO(path), "The saved result", covariances or {}, allow_pickle)
+        return _read(io.BytesIO(path), "The saved result", given, allow_pickle)
     name = container.as_path(path)
     if not os.path.isfile(name):
         raise InputError(f"{name} is not a file." if os.path.exists(name) else f"There is no file {name}.")
     try:
         with name.open("rb") as file:
-            return _read(file, str(name), covariances or {}, allow_pickle)
+            return _read(file, str(name), given, allow_pickle)
     except OSError as error:
         raise InputError(f"{name} cannot be read ({error.strerror}).") from error
 
 
-def _read(file: IO[bytes], name: str, covariances: Mapping[str, Custom], allow_pickle: bool) -> object:
+def _read(file: IO[bytes], name: str, given: HandedIn, allow_pickle: bool) -> object:
     start = file.read(max(map(len, _PICKLE_STARTS)))
     if start.startswith(container.MAGIC):
         with container.reading(file, name, may_unpickle=allow_pickle) as reader:
-            return _result(subjects.read(reader, covariances))
+            return _result(subjects.read(reader, given))
     if container.MAGIC.startswith(start):
         raise InputError(f"{name} is empty or cut short: it has {len(start)} bytes.")
     if allow_pickle:
         file.seek(0)
-        return read_pickle(file, name, covariances, _result)
+        return read_pickle(file, name, given.covariances, _result)
     if start.startswith(_PICKLE_STARTS):
         raise InputError(
             f"{name} is a pickle, and opening one can run any code. If you trust it, pass allow_pickle=True, "

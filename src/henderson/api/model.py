@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax
 import numpy as np
@@ -25,19 +25,22 @@ from henderson.checks import check_level, one_of, positive_count
 from henderson.core.methods import choose
 from henderson.core.pivots import Estimate, FTest
 from henderson.cov import Custom
+from henderson.cov.custom.tree import Bounds
 from henderson.design import Design, effect_names
 from henderson.design.observations import NOTHING, Observations
 from henderson.design.precision import Precision
+from henderson.design.reparametrized import as_penalty, reparametrized
 from henderson.errors import InputError, warn
-from henderson.estimation import algorithms, diagnoses, options, pipeline
+from henderson.estimation import algorithms, diagnoses, options, pipeline, stated
 from henderson.estimation.algorithms import Algorithm
+from henderson.estimation.estimates import Estimates
 from henderson.estimation.problem import INFORMATION, LIKELIHOODS, METHODS, Problem
 from henderson.formula import replacing
 from henderson.formula.build import from_formula
 from henderson.formula.matrices import from_matrices
 from henderson.inference.fitted import Fitted
 from henderson.inference.functions import FunctionsLike, parse
-from henderson.mme import SOLVERS, Systems, check_reference
+from henderson.mme import SOLVERS, Systems, check_marginal, check_reference, covers_all_rows
 from henderson.repeated import responses, tables
 from henderson.repeated.job import Job
 from henderson.repeated.responses import Columnwise, Responses
@@ -124,7 +127,7 @@ class Model:
             covariances: {name: hd.cov.Custom}, for structures of your own that the formula calls.
             offset: A known part of the mean, as a column's name or an array.
             solver: How the equations are solved. "reference" is the paper's dense matrices, for a small
-                model. "nested" and "sparse" give the same numbers fast, and "auto" takes the faster of them.
+                model. "nested", "sparse" and "marginal" give the same numbers fast; "auto" takes the fastest.
 
         Returns:
             The model, not yet fitted.
@@ -183,6 +186,68 @@ class Model:
         """
         given = Observations(y, X, {} if Z is None else Z, weights, known_variance)
         return _unflatten(self._original, replacing.checked(self._original.design, given).over(self._new))
+
+    @needs_values
+    def reparametrize(self, fn: Callable[[Any], Any], start: Any, bounds: Bounds = None) -> Model:
+        """The same model in parameters φ of your own, of which θ is any function.
+
+        In the new model φ takes the place of θ everywhere: in `parameter_names`, `start`, `fixed`,
+        `fit.theta` and the pure functions. It may be shorter than θ, which constrains the model.
+
+        Args:
+            fn: `fn(phi)` is written in `jax.numpy`, and returns all of θ: an array in the order of
+                `parameter_names`, or a dict by those names.
+            start: Where the search starts, in the units of the data: a flat list or any pytree, whose shape
+                `phi` then has.
+            bounds: A closed `(lower, upper)` for each parameter, or for some top-level keys of a dict, with
+                None for no limit. Within them, a step to an indefinite G or R is rejected.
+
+        Returns:
+            A new model.
+
+        Example:
+            >>> def split(phi):
+            ...     return phi["total"] * jnp.array([phi["icc"], 1 - phi["icc"]])
+            >>> model = hd.Model.from_formula("Reaction ~ Days + (1 | Subject)", sleep)
+            >>> shares = model.reparametrize(split, {"icc": 0.5, "total": 2e3}, {"icc": (0, 1)})
+            >>> round(float(shares.fit().parameters["icc"]), 3)
+            0.589
+        """
+        design = reparametrized(self._original.design, fn, start, bounds)
+        return _unflatten(Systems(design, solver=self._original.solver), self._new)
+
+    @needs_values
+    def at(self, theta: Values, method: str = "reml", information: str = "expected") -> Fit[Model]:
+        """Every table at a stated θ, as if it were the estimate. Unlike one in `fixed`, it stays uncertain.
+
+        Args:
+            theta: All of θ, in the order of `parameter_names` or as {name: value}.
+            method: "reml" or "ml": the likelihood whose information gives the covariance of θ̂.
+            information: As in `fit`.
+
+        Returns:
+            A fit. For a formula without a response, its tables have se and df alone.
+
+        Example:
+            >>> plan = hd.Model.from_formula("~ Days + (1 | Subject)", sleep)
+            >>> plan.at([1400, 950]).coefficients()[["se", "df"]].round(1).loc["Days"].tolist()
+            [0.8, 161.0]
+        """
+        problem = replace(
+            self._problem(one_of("method", method, LIKELIHOODS), information, None, None), stated=True
+        )
+        if information == "observed":
+            self._design.require_response("The observed information")
+        values = whole_theta(self._design, theta)
+        return self._labelled(
+            problem, stated.record(problem, values) if len(values) else pipeline.estimate_one(problem)
+        )
+
+    def _labelled(self, problem: Problem, record: Estimates) -> Fit[Model]:
+        estimates = take(record, 0)
+        for remark in diagnoses.remarks(problem, estimates):
+            warn(*remark)
+        return Fit(self, Fitted(problem, estimates))
 
     __copy__ = __deepcopy__ = shallow_copy
 
@@ -244,7 +309,7 @@ class Model:
 
     @property
     def solver(self) -> str:
-        """The solver that was taken: "reference", "nested" or "sparse"."""
+        """The solver that was taken: "reference", "nested", "sparse" or "marginal"."""
         return self._original.get().layout.solver
 
     @property
@@ -548,6 +613,7 @@ class Model:
         fixed: Mapping[str, float] | None = None,
         *,
         device: Devices = None,
+        penalty: Callable[[Array], ArrayLike] | None = None,
     ) -> Fit[Model]:
         """Estimate θ.
 
@@ -560,6 +626,8 @@ class Model:
             fixed: {name: value} for the parameters that are held, and not estimated.
             device: A JAX device or a platform's name, for the fit and its tables. By default a large model
                 goes to JAX's own choice, and a small one stays on the CPU, where it is faster.
+            penalty: A function of θ in `jax.numpy`, such as minus the log of a prior. The log-likelihood less
+                that is maximized, and its information gives the covariance of θ̂. `fit.loglik` is without it.
 
         Returns:
             The fit. If it did not converge, or anything about it is in doubt, there is a warning.
@@ -570,13 +638,14 @@ class Model:
             [1378.2, 960.5]
         """
         problem = self._problem(one_of("method", method, METHODS), information, start, fixed)
-        problem = replace(problem, device=device)
+        if penalty is not None and method not in LIKELIHOODS:
+            raise InputError(f"method={method!r} maximizes no likelihood, so it takes no penalty.")
+        problem = replace(
+            problem, device=device, penalty=None if penalty is None else as_penalty(self._design, penalty)
+        )
         self._design.require_response("fit")
         algorithms.check(method, algorithm)
-        estimates = take(pipeline.estimate_one(problem, algorithm=algorithm), 0)
-        for remark in diagnoses.remarks(problem, estimates):
-            warn(*remark)
-        return Fit(self, Fitted(problem, estimates))
+        return self._labelled(problem, pipeline.estimate_one(problem, algorithm=algorithm))
 
     @needs_values
     def fit_many(
@@ -689,6 +758,8 @@ def _with_solver(design: Design, solver: str) -> Systems:
     """A model that its solver cannot take is refused at once."""
     if one_of("solver", solver, ("auto", *SOLVERS)) == "reference":
         check_reference(design)
+    if solver == "marginal" or (solver == "auto" and covers_all_rows(design)):
+        check_marginal(design)
     if solver == "sparse" and not design.terms:
         raise InputError('solver="sparse" eliminates random effects, and this model has none. Take "auto".')
     return Systems(design, solver=solver)

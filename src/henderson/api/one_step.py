@@ -46,9 +46,9 @@ def fit(
         kernels: {term: K}, where K relates its levels: a labelled matrix, `Pedigree` or `Precision`.
         covariances: {name: hd.cov.Custom}, for structures of your own that the formula calls.
         offset: A known part of the mean, as a column's name or an array.
-        solver: "auto", "reference", "nested" or "sparse", as in `Model.from_formula`.
+        solver: "auto", "reference", "nested", "sparse" or "marginal", as in `Model.from_formula`.
         options: Those of `Model.fit`: `method` ("reml" by default), `information`, `algorithm`, `start`,
-            `fixed` and `device`.
+            `fixed`, `device` and `penalty`.
 
     Returns:
         The fit, whose `summary()` shows it whole.

@@ -106,7 +106,7 @@ class Inputs(NamedTuple):
     @property
     def has_response(self) -> bool:
         """Whether it has a y."""
-        return self.new.y is not None or self.design.formula is None or bool(self.design.response)
+        return self.new.y is not None or self.design.has_response
 
     def response(self, what: str) -> Numbers:
         """The y that `what` cannot do without."""
@@ -239,7 +239,7 @@ def fit_theta(inputs: Inputs, method: str, start: object, fixed: object) -> Arra
         {i: design.parameters[i].start if is_traced(v) else v for i, v in each.items()} for each in values
     ]
     with own_settings():
-        space = Problem(inputs.systems, method, "expected", *stand_ins).batch_space
+        space = Problem(inputs.systems, method, "expected", stand_ins[0], stand_ins[1]).batch_space
         if values[0] and not is_traced(values):
             diagnoses.check_start(design, Likelihood(space).outside)
     if not design.parameters:

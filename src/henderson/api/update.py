@@ -17,7 +17,7 @@ from henderson.formula.parse import parse_formula
 from henderson.formula.terms import term_groups
 
 OF_THE_MODEL = ("residual", "weights", "known_variance", "kernels", "covariances", "offset", "solver")
-OF_THE_FIT = ("method", "information", "algorithm", "start", "fixed", "device")
+OF_THE_FIT = ("method", "information", "algorithm", "start", "fixed", "device", "penalty")
 
 
 class Fittable(Protocol):
@@ -88,6 +88,8 @@ def _carried(
     design: Design, values: Mapping[int, float], heirs: Mapping[str, str], model: Fittable
 ) -> tuple[dict[str, float], list[str]]:
     """The `values` of parameters under their new names, and those that are lost though their term stays."""
+    if design.mapping is not None:
+        return {design.parameter_names[i]: value for i, value in values.items()}, []
     carried, lost = {}, []
     for component in (each for each in design.components if each.name in heirs):
         for i in (i for i in values if component.theta.start <= i < component.theta.stop):
@@ -117,6 +119,10 @@ def refit(
                 f"The numbers of this model were replaced, so {options_only}. "
                 "Update the fit of the original model, and replace them again."
             )
+        if design.mapping is not None:
+            raise InputError(
+                f"This model is reparametrized, so {options_only}. Make the new one, and reparametrize that."
+            )
         if not isinstance(design, CodedDesign):
             raise InputError(f"Of a model of matrices, {options_only}. Make a new hd.Model.")
         change = _Change(design, formula, changes)
@@ -129,8 +135,16 @@ def refit(
     if lost and "fixed" not in changes:
         warn(f"The fit held {listing(lost)}, which the new model does not have. Give fixed= to hold others.")
     options = {"method": problem.method, "information": problem.information, "start": start, "fixed": fixed}
+    if (
+        problem.penalty is not None
+        and "penalty" not in changes
+        and model.parameter_names != design.parameter_names
+    ):
+        raise InputError(
+            "The fit has a penalty, and the new model has another θ. Give penalty= again, or None."
+        )
     return model.fit(
         **options
-        | {"device": problem.device}
+        | {"device": problem.device, "penalty": problem.penalty and problem.penalty.fn.fn}
         | {name: changes[name] for name in OF_THE_FIT if name in changes}
     )

@@ -90,7 +90,9 @@ def _variance(how: Inference, model: Prepared, box: Box, theta: Array) -> Array:
     )
 
 
-def _root(how: Inference, model: Prepared, box: Box, theta: Array, idle: Array | bool) -> tuple[Array, Array]:
+def root_at(
+    how: Inference, model: Prepared, box: Box, theta: Array, idle: Array | bool
+) -> tuple[Array, Array]:
     """The root of Σ for the engine's θ, which leaves out the `idle`, and whether θ is in its space."""
     layout, data = how.plan.for_layout(model.layout).layout, attach(model.data, model.response)
     x, to_theta = feasible.coordinates(layout, theta), partial(feasible.natural, layout)
@@ -132,7 +134,7 @@ def _parts(
         )
         theta = theta + (aside - lax.stop_gradient(theta))
     root, valid = (
-        _root(how, model, box, theta, idle) if layout.count else (jnp.zeros((0, 0)), jnp.array(True))
+        root_at(how, model, box, theta, idle) if layout.count else (jnp.zeros((0, 0)), jnp.array(True))
     )
     arguments = model.data, model.response, theta, root
     if random is False and not layout.sparse:

@@ -16,6 +16,7 @@ from henderson.cov.compose import Nugget
 from henderson.cov.custom.definition import Custom, Definition, definition_of
 from henderson.cov.custom.structure import laid_over
 from henderson.cov.factor import FactorAnalytic
+from henderson.cov.matern import Matern
 from henderson.cov.variance import VarianceExponential, VariancePower
 from henderson.errors import InputError
 
@@ -100,6 +101,7 @@ _BUILT_IN = (
 # Programs may have had a covariance of their own by one of these names before it was built in. Theirs wins.
 _YIELDING = (
     Family("arma", _arma, ordered=True, lags=True, options=("p", "q"), fewest=2),
+    Family("matern", _sized(Matern), coordinates=True),
     Family("sp_sph", _spherical, coordinates=True),
     Family("var_power", VariancePower.over, variances=True),
     Family("var_exp", VarianceExponential.over, variances=True),

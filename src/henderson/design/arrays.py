@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -13,13 +13,17 @@ from scipy import sparse
 
 from henderson.cov.base import Axis, Parameter, Structure
 from henderson.cov.compose import runs_of
+from henderson.cov.custom.mapped import Mapped, mapping_of
+from henderson.cov.custom.recording import Recording
 from henderson.design import limits
 from henderson.design.precision import Kernel
 from henderson.errors import InputError
 
 
-def parameter_slices(structures: Iterable[Structure]) -> list[slice]:
-    """The run of θ that each structure owns, when they stand one after the other."""
+def parameter_slices(structures: Sequence[Structure]) -> list[slice]:
+    """The run of θ that each structure has: one after the other, or all of it in a reparametrized model."""
+    if mapping_of(structures) is not None:
+        return [slice(0, structures[0].count)] * len(structures)
     return runs_of(structure.count for structure in structures)
 
 
@@ -123,9 +127,14 @@ class Design:
         residual = f", residual {self.residual_formula}" if self.residual_formula else ""
         return f"{self.formula or 'y = Xb + Zu + e'}{residual}"
 
+    @property
+    def has_response(self) -> bool:
+        """It has none if its formula has no left side."""
+        return self.formula is None or bool(self.response)
+
     def require_response(self, what: str) -> None:
         """Refuse `what` for a formula that has no left side."""
-        if self.formula is not None and not self.response:
+        if not self.has_response:
             raise InputError(
                 f"{what} needs a response, and the formula {self.formula!r} has none. Write it as "
                 "'response ~ terms'. Without one, a model can simulate(), give power() and fit_many()."
@@ -155,8 +164,34 @@ class Design:
         owners = [(term.name, term.structure, term.axes) for term in self.terms]
         if self.residual.structure is not None:
             owners.append(("Residual", self.residual.structure, self.residual.axes))
-        slices = parameter_slices(structure for _, structure, _ in owners)
+        slices = parameter_slices([structure for _, structure, _ in owners])
         return tuple(Component(*owner, theta) for owner, theta in zip(owners, slices, strict=True))
+
+    @property
+    def mapping(self) -> Recording | None:
+        """φ → θ, if the model is reparametrized. Elsewhere its φ is then called θ."""
+        return mapping_of([each.structure for each in self.components])
+
+    @property
+    def owners(self) -> tuple[Component, ...]:
+        """The components whose parameters make up θ. In a reparametrized model the first has them all."""
+        return self.components if self.mapping is None else self.components[:1]
+
+    def with_structures(self, structures: Sequence[Structure]) -> Self:
+        """The design with another structure for each component."""
+        terms = tuple(replace(term, structure=own) for term, own in zip(self.terms, structures, strict=False))
+        residual = (
+            self.residual
+            if len(structures) == len(terms)
+            else replace(self.residual, structure=structures[-1])
+        )
+        return replace(self, terms=terms, residual=residual)
+
+    @property
+    def unmapped(self) -> Self:
+        """The design as it was before it was reparametrized."""
+        inner = [each.structure.structure for each in self.components if isinstance(each.structure, Mapped)]
+        return self.with_structures(inner) if inner else self
 
     @property
     def residual_theta(self) -> slice:
@@ -166,9 +201,11 @@ class Design:
     @cached_property
     def parameters(self) -> list[Parameter]:
         """The parameters, in the order of θ."""
-        return [p for each in self.components for p in each.structure.parameters(each.axes)]
+        return [p for each in self.owners for p in each.structure.parameters(each.axes)]
 
     @cached_property
     def parameter_names(self) -> tuple[str, ...]:
         """Such as `Batch.var`, `Subject.cov(Days,Intercept)` and `Residual.rho`."""
+        if self.mapping is not None:
+            return tuple(p.name for p in self.parameters)
         return tuple(f"{each.name}.{p.name}" for each in self.components for p in self.parameters[each.theta])

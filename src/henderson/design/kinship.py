@@ -105,7 +105,7 @@ def inbreeding(parents: np.ndarray, generation: np.ndarray) -> tuple[np.ndarray,
     F, mendelian = np.append(np.zeros(count), -1), np.ones(count)
     at_once = int(np.clip(NUMBERS_AT_ONCE // count, MOST_SIRES // 4, MOST_SIRES))
     last_child = np.full(count + 1, -1)
-    np.maximum.at(last_child, parents, np.arange(count))
+    np.maximum.at(last_child, parents.ravel(), np.tile(np.arange(count), 2))
     # The tabular method takes the same time for each generation. Colleau's goes back through all of them.
     breeding, A = np.array([-1]), np.zeros((1, 1))
     for start, stop in itertools.pairwise(starts):

@@ -132,6 +132,8 @@ def has_one_optimum(space: Space) -> bool:
         return False
     if len(layout.terms) != 1 or layout.blocked or layout.residual is None or space.fixed:
         return False
+    if space.plan.layout.penalty is not None:
+        return False
     structure, B = layout.terms[0], np.asarray(base.columns)
     if len(system.data.terms[0].positions) > 1 or len(B) * layout.p > MOST_CHECKED:
         return False

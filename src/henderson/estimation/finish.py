@@ -37,7 +37,7 @@ def record(space: Space, responses: Response, outcomes: Outcome) -> Estimates:
     fixed = solution[:, solution.shape[1] - system.layout.p :] + responses.shift
     return Estimates.blank(system.design, len(theta))._replace(
         status=outcomes.point.status.astype(np.int8),
-        loglik=outcomes.loglik,
+        loglik=outcomes.loglik + outcomes.penalty,
         theta=theta,
         b=each_times(system.fixed.basis, fixed),
         on_bound=outcomes.on_bound,

@@ -19,7 +19,7 @@ from jax import Array, lax
 
 from henderson.estimation import landing
 from henderson.estimation.likelihood import Likelihood
-from henderson.mme import Data, Layout, Numbers, Response, attach, covariances, loglik
+from henderson.mme import Data, Layout, Numbers, Response, attach, covariances, loglik, penalty_at
 from henderson.runtime.compiled import Program
 from henderson.search import feasible, newton
 from henderson.search.feasible import Box
@@ -127,7 +127,7 @@ def _round(how: tuple[Plan, Any], data: Data, response: Response, box: Box, orig
     @jax.jit
     def loss(w: Array) -> Array:
         blocks = covariances(layout, data, to_x(w))
-        value = -loglik(layout, data, blocks, plan.reml) / origin.gain
+        value = (penalty_at(layout, to_x(w)) - loglik(layout, data, blocks, plan.reml)) / origin.gain
         valid = jnp.isfinite(value) & feasible.semidefinite(layout, lax.stop_gradient(blocks))
         return jnp.where(valid, value, jnp.inf)
 

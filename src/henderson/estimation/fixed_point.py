@@ -68,7 +68,9 @@ def _check_simple(likelihood: Likelihood) -> None:
         for term in design.terms
         if not isinstance(term.structure, Identity | Diagonal) and term.structure != Unstructured(1)
     ]
-    if design.residual.known is not None:
+    if design.mapping is not None or likelihood.space.plan.layout.penalty is not None:
+        causes = ["this model has a parametrization or a penalty of your own"]
+    elif design.residual.known is not None:
         causes.append("this model has known variances")
     elif likelihood.system.layout.blocked:
         causes.append("this residual has a structure")

@@ -8,6 +8,9 @@ from functools import cached_property
 
 import numpy as np
 
+from henderson.core import methods
+from henderson.core.methods import Method
+from henderson.cov.custom.recording import Recording
 from henderson.design import Design, check_identifiable, subset
 from henderson.errors import InputError, NotEstimableError
 from henderson.estimation import options
@@ -26,7 +29,8 @@ class Problem:
     """θ of the design that `systems` has, by a `method`, with the covariance that its `information` gives.
 
     `start` and `fixed` map the numbers of parameters to the user's values. `device` is the user's choice for
-    a single fit.
+    a single fit. A `penalty` is taken off the log-likelihood. A θ that is `stated` stands in for the
+    estimate.
     """
 
     systems: Systems
@@ -35,11 +39,13 @@ class Problem:
     start: Mapping[int, float]
     fixed: Mapping[int, float]
     device: Devices = None
+    penalty: Recording | None = None
+    stated: bool = False
 
     def __reduce__(self) -> tuple[type[Problem], tuple[object, ...]]:
         """A cluster's worker gets the bare arrays, and makes its own systems."""
         systems = Systems(subset.bare(self.design), self.systems.scanned, self.systems.solver)
-        return Problem, (systems, self.method, self.information, self.start, self.fixed)
+        return Problem, (systems, self.method, self.information, self.start, self.fixed, None, self.penalty)
 
     @property
     def design(self) -> Design:
@@ -55,6 +61,21 @@ class Problem:
     def held(self) -> np.ndarray:
         """(k,): the parameters that are not estimated."""
         return np.array([i in self.fixed for i in range(len(self.design.parameters))], bool)
+
+    def require_maximum(self, what: str) -> None:
+        """Refuse `what`, which compares values of the likelihood, unless θ̂ is where that is highest."""
+        if self.penalty is not None or self.stated:
+            cause = "its θ was stated" if self.stated else "it has a penalty"
+            raise InputError(
+                f"{what} needs the maximum of the likelihood, and this fit is not at that: {cause}."
+            )
+
+    def method_of(self, ddf: str | None) -> Method:
+        """The df method of that name, or the default."""
+        method = methods.choose(ddf, self.reml)
+        if method.averaged:
+            self.require_maximum(f"ddf={ddf!r}")
+        return method
 
     @cached_property
     def space(self) -> Space:
@@ -91,15 +112,19 @@ class Problem:
 
     def _system(self, batched: bool, reweighted: bool = False) -> System:
         design = self.design
-        if self.method in LIKELIHOODS and not reweighted:
+        # A penalty may tell apart what the data cannot.
+        if self.method in LIKELIHOODS and not reweighted and self.penalty is None:
             check_identifiable(design, {design.parameter_names[i] for i in self.fixed})
-        return self.systems.get(batched, options.unmixed_terms(design, self.start, self.fixed), reweighted)
+        own_theta = options.unmixed_terms(design, self.start, self.fixed)
+        if self.penalty is not None:
+            own_theta = frozenset(range(len(design.terms)))
+        return self.systems.get(batched, own_theta, reweighted)
 
     def _checked(self, system: System) -> Space:
         n, p = len(self.design.y), system.layout.p
         if n <= p and not self.held.all():
             raise NotEstimableError(f"{n} rows and {p} fixed effects leave no residual degrees of freedom.")
-        return Space(system, self.reml, self.start, self.fixed, self.device)
+        return Space(system, self.reml, self.start, self.fixed, self.device, self.penalty)
 
     def on(self, design: Design, scanned: bool = False) -> Problem:
         """The same problem for a design with the same parameters."""

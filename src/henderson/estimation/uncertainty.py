@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from henderson.core import theta_covariance
@@ -29,7 +31,11 @@ def unfolded(likelihood: Likelihood, outcome: Outcome) -> Outcome:
     if not theta_covariance.folded(plan.layout, box, outcome.jacobian).any():
         return outcome
     D = theta_covariance.directions(plan.layout, box, likelihood.variance, outcome.jacobian)
-    information = D.T @ likelihood.expected(likelihood.system.layout, outcome.theta) @ D
+    information = (
+        D.T
+        @ likelihood.expected(replace(likelihood.system.layout, penalty=plan.layout.penalty), outcome.theta)
+        @ D
+    )
     expansion = outcome.point.expansion._replace(expected=information)
     return outcome._replace(point=outcome.point._replace(expansion=expansion), jacobian=D)
 
@@ -40,7 +46,7 @@ def root(likelihood: Likelihood, outcome: Outcome, information: str) -> np.ndarr
     if space.held.all():
         return np.zeros((len(space.held),) * 2)
     if information == "expected":
-        point, _, jacobian, floor = unfolded(likelihood, outcome)
+        point, _, jacobian, floor, _ = unfolded(likelihood, outcome)
         return jacobian @ theta_covariance.expected_root(box, point.x, point.expansion.expected, floor)
     at = outcome.point.expansion._replace(solution=None)
     return outcome.jacobian @ _observed_root(space.plan.layout, box, likelihood.variance, outcome.point.x, at)

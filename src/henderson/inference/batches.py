@@ -16,7 +16,7 @@ from henderson.estimation.sample import Sample
 from henderson.inference.estimator import Estimator, Single
 from henderson.mme import ReducedResponses, System, same_bases
 from henderson.runtime.devices import Runner, take
-from henderson.search.digits import LARGE_RATIO
+from henderson.search.digits import LARGE_RATIO, unmapped
 
 
 def without_values(problem: Problem, estimates: Estimates) -> Sample:
@@ -88,6 +88,7 @@ def _lacks_residual(system: System, theta: np.ndarray) -> np.ndarray:
     """Whether σ² is all but 0 beside the other variances. Only a system with a base does without it."""
     if system.data.base is not None or system.layout.residual is None:
         return np.zeros(len(theta), bool)
+    theta = unmapped(system.layout, theta)
     return theta[:, -1] * LARGE_RATIO < np.abs(theta[:, :-1]).max(axis=1, initial=0)
 
 

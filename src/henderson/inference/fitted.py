@@ -9,9 +9,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from henderson.core import methods
 from henderson.core.methods import Method
-from henderson.design import Design
 from henderson.errors import NotEstimableError
 from henderson.estimation import diagnoses, pipeline
 from henderson.estimation.estimates import Estimates
@@ -23,21 +21,21 @@ from henderson.mme import System
 from henderson.runtime.devices import Alone
 
 
-def _check_solution(estimates: Estimates) -> None:
-    if not np.isfinite(estimates.loglik):
+def _check_solution(problem: Problem, estimates: Estimates) -> None:
+    if not (problem.stated or np.isfinite(estimates.loglik)):
         raise NotEstimableError(
             "The covariance of y is not positive definite at this MINQE, so b and u do not exist. "
             'Fit with method="reml".'
         )
 
 
-def _check_inference(design: Design, estimates: Estimates) -> None:
+def _check_inference(problem: Problem, estimates: Estimates) -> None:
     if estimates.outside.any():
         raise NotEstimableError(
-            f"{diagnoses.negative_minqe(design, estimates)} Standard errors and tests need a "
+            f"{diagnoses.negative_minqe(problem.design, estimates)} Standard errors and tests need a "
             'valid covariance: fit with method="reml", or hold that variance at 0 with fixed=.'
         )
-    _check_solution(estimates)
+    _check_solution(problem, estimates)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +52,7 @@ class _Root:
     @cached_property
     def working(self) -> np.ndarray:
         """`Estimates.root`, formed now if the fit left it. A MINQE has a Σ of its own."""
-        _check_inference(self.problem.design, self.estimates)
+        _check_inference(self.problem, self.estimates)
         root = self.estimates.root
         return pipeline.theta_root(self.problem, self.system, self.estimates) if root is None else root
 
@@ -97,6 +95,7 @@ class Fitted:
 
     def criterion(self, penalty: float) -> float:
         """−2 loglik + `penalty` for each parameter: 2 for the AIC, and log n for the BIC."""
+        self.problem.require_maximum("An information criterion")
         return -2 * self.loglik + penalty * self.parameter_count
 
     @property
@@ -122,15 +121,15 @@ class Fitted:
     @property
     def admissible(self) -> bool:
         """Whether θ̂ is a model to infer from. Only a MINQE can fail to be."""
-        return not self.estimates.outside.any() and bool(np.isfinite(self.loglik))
+        return self.problem.stated or (not self.estimates.outside.any() and bool(np.isfinite(self.loglik)))
 
     def check_solution(self) -> None:
         """Refuse b and u where they do not exist."""
-        _check_solution(self.estimates)
+        _check_solution(self.problem, self.estimates)
 
     def check_inference(self) -> None:
         """Refuse standard errors and tests where they do not exist."""
-        _check_inference(self.design, self.estimates)
+        _check_inference(self.problem, self.estimates)
 
     @property
     def maximized(self) -> bool:
@@ -164,7 +163,7 @@ class Fitted:
     def method(self, ddf: str | None) -> Method:
         """The df method of that name, or the default, for a fit that allows inference."""
         self.check_inference()
-        return methods.choose(ddf, self.problem.reml)
+        return self.problem.method_of(ddf)
 
     def table(self, functions: Functions, ddf: str | None, level: float) -> pd.DataFrame:
         """The usual table of the functions, each by itself."""

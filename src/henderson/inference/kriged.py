@@ -103,7 +103,8 @@ def kriged_table(
     estimate, parts = _estimates_and_parts(estimator, kriging, method)
     if extra is not None:
         parts = jax.tree.map(np.add, parts, extra)
-    estimate = estimate if offset is None else estimate + offset
+    # A model without a response has standard errors alone.
+    estimate = estimate + (0 if offset is None else offset) + 0 * estimator.estimates.loglik
     columns = wald.table(estimate, parts, estimator.bias(method), method, level, random=True)
     wald.warn_of_few_df(method, columns["df"][columns["se"] > 0])
     return columns

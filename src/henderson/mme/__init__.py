@@ -1,4 +1,4 @@
-"""The engine: Henderson's mixed model equations, and three solvers for them behind one interface.
+"""The engine: Henderson's mixed model equations, and four solvers for them behind one interface.
 
 Read `reference` first. It has the equations as the paper writes them, with H, C and the log-determinants as
 dense matrices. `equations` says what every solver gives, and `solvers` lists them by name.
@@ -16,6 +16,9 @@ inverts as a dense matrix.
 
 **The sparse solver** is for a Schur complement that would be large, as with a pedigree. It absorbs only R,
 and `sparse_schur` eliminates the effects in a fill-reducing order.
+
+**The marginal solver** is for a covariance that covers all rows, as a spatial field does. `marginal` factors
+V itself.
 
 **No G⁻¹.** A variance may be 0, so G is never inverted. As in the paper's second form of the equations,
 (Z'R⁻¹Z + G⁻¹)⁻¹ is written G(I + Z'R⁻¹Z G)⁻¹, and log|G| + log|Z'R⁻¹Z + G⁻¹| is log|I + Z'R⁻¹Z G|.
@@ -45,7 +48,7 @@ from henderson.mme.layout import (
     with_moments,
 )
 from henderson.mme.mse import Scattered
-from henderson.mme.prepare.costs import check_reference
+from henderson.mme.prepare.costs import check_marginal, check_reference, covers_all_rows
 from henderson.mme.prepare.places import scatter
 from henderson.mme.prepare.prepared import Prepared
 from henderson.mme.prepare.reduction import Reduction
@@ -69,5 +72,6 @@ from henderson.mme.solvers import (
     ml_bias,
     mse_of,
     mse_parts,
+    penalty_at,
 )
 from henderson.runtime.triplets import for_device

@@ -25,6 +25,7 @@ from henderson.mme.absorption import Absorption
 from henderson.mme.elimination import EliminatedEquations
 from henderson.mme.equations import Bias, MseParts
 from henderson.mme.layout import Blocks, Data, Layout, Numbers, Response, attach, covariances
+from henderson.mme.marginal import MarginalEquations
 from henderson.mme.reference import DenseEquations
 from henderson.mme.schur import less_fit
 from henderson.mme.solvers import parts_of
@@ -252,9 +253,10 @@ class _Carrier:
         return Kriged(value, self.mse + schur.variances(self.schur[:-1]), self.size)
 
 
-def _by_reference(layout: Layout, data: Data, shift: Array, targets: Targets, joint: _Covariances) -> Kriged:
+def _on_rows(layout: Layout, data: Data, shift: Array, targets: Targets, joint: _Covariances) -> Kriged:
     """Each owner's g is spread over all effects, or over all rows."""
-    equations, q = DenseEquations(layout, data, joint.blocks), targets.schur.shape[1]
+    solver = DenseEquations if layout.solver == "reference" else MarginalEquations
+    equations, q = solver(layout, data, joint.blocks), targets.schur.shape[1]
 
     def covariances_of(i: int, size: int) -> Array:
         points = targets.points[i] if i < len(targets.points) else None
@@ -270,8 +272,8 @@ def _by_reference(layout: Layout, data: Data, shift: Array, targets: Targets, jo
 
 def _kriged(layout: Layout, data: Data, shift: Array, targets: Targets, joint: _Covariances) -> Kriged:
     """`data` has y attached."""
-    if layout.solver == "reference":
-        return _by_reference(layout, data, shift, targets, joint)
+    if layout.on_rows:
+        return _on_rows(layout, data, shift, targets, joint)
     carrier = _Carrier(layout, data, targets, joint)
     carrier.through_steps()
     return carrier.through_schur(shift)

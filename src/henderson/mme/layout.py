@@ -12,7 +12,8 @@ The effects are eliminated in this order:
 
 Each absorption sees the columns [a of the groupings above it | crossed terms | X | y].
 
-The reference solver eliminates nothing. Its base is one group of all n rows, and all its terms are crossed.
+The reference and the marginal solver eliminate nothing. Their base is one group of all n rows, and all their
+terms are crossed.
 """
 
 from __future__ import annotations
@@ -25,6 +26,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from henderson.cov.base import Structure
+from henderson.cov.custom.mapped import mapping_of
+from henderson.cov.custom.recording import Recording
 from henderson.design.arrays import parameter_slices
 from henderson.mme.sparsity import Sparsity
 from henderson.runtime.either import namespace
@@ -39,7 +42,8 @@ class Layout:
     `groupings` lists the terms of each grouping, and `crossed` the (term, levels) of the Schur complement.
     `p` is the rank of X. In a `large` model the Schur complement's derivatives are taken without forming its
     matrix. With `by_vectors`, so are those of y'Py: that is less to run, but more to compile. An `unrefined`
-    one goes without the refinement of its groupings, which only a large ratio of variances needs.
+    one goes without the refinement of its groupings, which only a large ratio of variances needs. A
+    `penalty`, a function of θ, is taken off the log-likelihood.
     """
 
     terms: tuple[Structure, ...]
@@ -52,11 +56,17 @@ class Layout:
     by_vectors: bool = False
     solver: str = "nested"
     unrefined: bool = False
+    penalty: Recording | None = None
 
     @property
     def sparse(self) -> bool:
         """Whether it is for the sparse solver."""
         return self.solver == "sparse"
+
+    @property
+    def on_rows(self) -> bool:
+        """Whether it is for a solver that eliminates nothing, and has all n rows as one group."""
+        return self.solver in ("reference", "marginal")
 
     @property
     def parts(self) -> tuple[Structure, ...]:
@@ -71,7 +81,21 @@ class Layout:
     @property
     def count(self) -> int:
         """k, the number of parameters."""
-        return sum(part.count for part in self.parts)
+        return sum(part.count for part, _ in self.owners)
+
+    @property
+    def mapping(self) -> Recording | None:
+        """φ → θ, if the model is reparametrized."""
+        return mapping_of(self.parts)
+
+    @property
+    def owners(self) -> list[tuple[Structure, slice]]:
+        """The parts whose parameters make up θ, each with its slice. Under a `mapping` the first has all."""
+        return list(zip(self.parts, self.slices, strict=True))[: None if self.mapping is None else 1]
+
+    def natural(self, x: Array) -> Array:
+        """For the layout of a search: its coordinates → the engine's θ."""
+        return jnp.concatenate([x[:0], *(part.natural(x[own]) for part, own in self.owners)])
 
     @property
     def by_user(self) -> bool:
@@ -85,11 +109,17 @@ class Layout:
 
 
 class TermData(NamedTuple):
-    """`positions` (1 or L, d, dims); `scale` (d, 1 or L) takes G to the scaled columns of Z."""
+    """`positions` (1 or L, d, dims); `scale` (d, 1 or L) takes G to the scaled columns of Z.
+
+    For the marginal solver, a term whose rows touch one effect each has its `effect` (n,) and its `value`
+    (n,).
+    """
 
     positions: Numbers
     scale: Numbers
     kernel: Numbers | None
+    effect: Numbers = None
+    value: Numbers = None
 
 
 class Entries(NamedTuple):
@@ -221,25 +251,35 @@ def covariances(layout: Layout, data: Data, theta: Array) -> Blocks:
     if layout.residual is None:
         return Blocks(tuple(G), data.unit)
     if not layout.blocked:
-        return Blocks(tuple(G), data.unit * theta[-1])
+        variance = (
+            theta[-1]
+            if layout.mapping is None
+            else layout.residual.covariance(theta, jnp.zeros((1, 1)))[0, 0]
+        )
+        return Blocks(tuple(G), data.unit * variance)
     assert data.base is not None
     R = jax.vmap(layout.residual.covariance, (None, 0), 2)(theta[slices[-1]], data.base.positions)
     return Blocks(tuple(G), data.unit * R)
 
 
-def dense_covariances(layout: Layout, data: Data, blocks: Blocks) -> tuple[Array, Array]:
-    """The reference solver's G, (r, r), and R, (n, n). A row that is left out has a variance of 1."""
+def dense_R(layout: Layout, data: Data, blocks: Blocks) -> Array:
+    """R of one group of all rows, (n, n). A row that is left out has a variance of 1."""
     assert data.base is not None
+    present, known = data.base.present[:, 0], data.base.known
+    R = blocks.R if known is None else known.around(blocks.R)
+    eye = jnp.eye(len(present))
+    return (R[:, :, 0] if layout.blocked else R * eye) * jnp.outer(present, present) + eye * (1 - present)
+
+
+def dense_covariances(layout: Layout, data: Data, blocks: Blocks) -> tuple[Array, Array]:
+    """The reference solver's G, (r, r), and R, (n, n)."""
     terms = [jnp.zeros((0, 0))]
     for i, levels in layout.crossed:
         kernel, d = data.terms[i].kernel, len(blocks.G[i])
         between = jnp.eye(levels) if kernel is None else kernel
         each = jnp.moveaxis(blocks.G[i], 2, 0)
         terms.append((each[:, :, None, :] * between[:, None, :, None]).reshape(levels * d, levels * d))
-    present, known = data.base.present[:, 0], data.base.known
-    R = blocks.R if known is None else known.around(blocks.R)
-    R = R[:, :, 0] if layout.blocked else R * jnp.eye(len(present))
-    return jax.scipy.linalg.block_diag(*terms), R * jnp.outer(present, present) + jnp.diag(1 - present)
+    return jax.scipy.linalg.block_diag(*terms), dense_R(layout, data, blocks)
 
 
 def attach(data: Data, response: Response) -> Data:

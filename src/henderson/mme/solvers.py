@@ -15,6 +15,7 @@ from henderson.mme.derivatives import along, for_each
 from henderson.mme.elimination import EliminatedEquations
 from henderson.mme.equations import Bias, Equations, Expansion, MseKind, MseParts
 from henderson.mme.layout import Blocks, Data, Layout, Response, attach, covariances, footprint
+from henderson.mme.marginal import MarginalEquations
 
 # On its way through the equations, a function fills about so many arrays of its own size.
 FUNCTION_COPIES = 4
@@ -31,7 +32,8 @@ class Solver(NamedTuple):
     mse_derivatives: Callable[..., MseParts]
 
 
-# The nested and the sparse solver differ in what they eliminate first, which their layouts say.
+# The nested and the sparse solver differ in what they eliminate first, which their layouts say. The marginal
+# one is differentiated in the same way.
 _ELIMINATING = Solver(
     EliminatedEquations, derivatives.expand, derivatives.expected_information, derivatives.mse_derivatives
 )
@@ -41,6 +43,7 @@ SOLVERS = {
     ),
     "nested": _ELIMINATING,
     "sparse": _ELIMINATING,
+    "marginal": _ELIMINATING._replace(equations=MarginalEquations),
 }
 
 
@@ -61,14 +64,36 @@ def loglik(layout: Layout, data: Data, blocks: Blocks, reml: bool) -> Array:
     return -(equations.logdet(reml) + equations.quadratic() + data.constants[int(reml)]) / 2
 
 
+def penalty_at(layout: Layout, x: Array) -> Array:
+    """The layout's penalty, or 0."""
+    return jnp.zeros(()) if layout.penalty is None else layout.penalty(layout.natural(x))
+
+
+def _penalty_information(layout: Layout, x: Array) -> Array:
+    """The Hessian of the penalty in θ, carried to x on the tangent, as the expected information is."""
+    assert layout.penalty is not None
+    J = jax.jacfwd(layout.natural)(x)
+    return J.T @ jax.hessian(layout.penalty)(layout.natural(x)) @ J
+
+
 def expand(layout: Layout, data: Data, theta: Array, reml: bool, exact: bool = True) -> Expansion:
     """The expansion at θ. The `exact` one costs products of dense matrices; the other only solves."""
-    return SOLVERS[layout.solver].expand(layout, data, theta, reml, exact)
+    at = SOLVERS[layout.solver].expand(layout, data, theta, reml, exact)
+    if layout.penalty is None:
+        return at
+    penalty = partial(penalty_at, layout)
+    return at._replace(
+        value=at.value + penalty(theta),
+        slopes=at.slopes.at[1].add(2 * jax.grad(penalty)(theta)),
+        expected=at.expected + _penalty_information(layout, theta),
+        observed=at.observed + jax.hessian(penalty)(theta),
+    )
 
 
 def expected_information(layout: Layout, data: Data, theta: Array, reml: bool) -> Array:
     """That of the exact expansion alone, (k, k), at about half of its cost."""
-    return SOLVERS[layout.solver].expected_information(layout, data, theta, reml)
+    information = SOLVERS[layout.solver].expected_information(layout, data, theta, reml)
+    return information if layout.penalty is None else information + _penalty_information(layout, theta)
 
 
 def _curvature(matrices: Callable[[Array], Matrices], theta: Array, root: Array, size: int) -> Matrices:

@@ -11,6 +11,7 @@ from henderson.core.methods import Method, choose
 from henderson.cov.linear import Unstructured
 from henderson.design import Design
 from henderson.design.precision import Kernel, SparseKernel
+from henderson.design.reparametrized import mapped
 from henderson.errors import NotEstimableError, collected
 from henderson.inference.fitted import Fitted
 from henderson.report.covariances import covariance_notes, covariance_sections, groups
@@ -41,7 +42,9 @@ def _heading(fit: Fitted, method: Method) -> Section:
     left_out = len(design.kept) - len(design.y)
     dropped = f" ({left_out:,} dropped for a missing value or a zero weight)" if left_out else ""
     criterion = {"reml": "REML criterion", "ml": "deviance"}.get(fit.problem.method)
-    inference = f"{method.name} df, {fit.problem.information} information"
+    criterion = criterion if np.isfinite(fit.loglik) else None
+    penalized, stated = fit.problem.penalty is not None, fit.problem.stated
+    inference = f"{method.name} df, {'penalized ' * penalized}{fit.problem.information} information"
     if method.singly:
         how = "averaged over the covariance parameters" if method.averaged else "cluster-robust"
         inference = f"{method.name}, {how}"
@@ -54,10 +57,13 @@ def _heading(fit: Fitted, method: Method) -> Section:
         "Likelihood": f"log-likelihood {fit.loglik:.2f}, {criterion} {-2 * fit.loglik:.2f}"
         if criterion
         else "",
-        "Criteria": f"AIC {fit.aic:.2f}, BIC {fit.bic:.2f}" if criterion else "",
+        "Criteria": f"AIC {fit.aic:.2f}, BIC {fit.bic:.2f}"
+        if criterion and not (penalized or stated)
+        else "",
     }
     failure = "" if fit.estimates.converged else " (NOT CONVERGED)"
-    title = f"Linear mixed model fit by {fit.problem.method.upper()}{failure}"
+    how = "at a stated θ, as if fit by" if stated else "fit by penalized" if penalized else "fit by"
+    title = f"Linear mixed model {how} {fit.problem.method.upper()}{failure}"
     return Section(title, [[f"{name}:", text] for name, text in rows.items() if text], labels=2)
 
 
@@ -96,9 +102,21 @@ def _notes(fit: Fitted) -> Iterator[str]:
                 else f"{', '.join(on_bound)} is on a bound"
             )
             yield f"Boundary fit: {cause}."
-    yield from covariance_notes(fit.design)
+    yield from covariance_notes(fit.design.unmapped)
+    if fit.problem.penalty is not None:
+        yield "The likelihood is without the penalty. The covariance of θ̂ is from the penalized information."
     if held := fit.problem.fixed:
         yield f"Held, not estimated: {', '.join(f'{names[i]} = {value:g}' for i, value in held.items())}."
+
+
+def _covariances(fit: Fitted) -> list[Section]:
+    """Those of a reparametrized model are followed by its own parameters."""
+    design, theta = fit.design, fit.estimates.theta
+    if design.mapping is None:
+        return covariance_sections(design, theta)
+    rows = [[name, f"{value:.5g}"] for name, value in zip(design.parameter_names, theta, strict=True)]
+    own = Section("Parameters", rows, ["Name", "Estimate"])
+    return [*covariance_sections(design.unmapped, mapped(design.mapping, theta)), own]
 
 
 def summary(fit: Fitted, ddf: str | None, level: float) -> Document:
@@ -106,4 +124,4 @@ def summary(fit: Fitted, ddf: str | None, level: float) -> Document:
     heading = _heading(fit, choose(ddf, fit.problem.reml))
     coefficients, remarks = _coefficients(fit, ddf, check_level(level))
     notes = Section("Notes", [[note] for note in dict.fromkeys([*_notes(fit), *remarks])])
-    return Document.of([heading, *covariance_sections(fit.design, fit.estimates.theta), coefficients, notes])
+    return Document.of([heading, *_covariances(fit), coefficients, notes])

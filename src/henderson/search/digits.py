@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from henderson.design.reparametrized import mapped
 from henderson.mme import Data, Layout, Numbers, Response, typical_variance, unit_of
 from henderson.runtime.either import namespace
 from henderson.search.feasible import Box, growth
@@ -19,14 +20,21 @@ HEAVY_ROW = 10
 VANISHING = 1e-4
 
 
+def unmapped(layout: Layout, theta: Numbers) -> Numbers:
+    """The θ of the structures themselves, from the (..., k) of a model that may be reparametrized."""
+    if layout.mapping is None:
+        return theta
+    return (mapped if namespace(theta) is np else mapped.fn)(layout.mapping, theta)
+
+
 @np.errstate(divide="ignore", invalid="ignore")
 def variance_ratio(layout: Layout, data: Data, response: Response, theta: Numbers) -> Numbers:
     """The variance of y over that of the residual; 1 where that is not one number, or may be 0."""
     xp = namespace(response, theta)
     if layout.blocked:
         return xp.ones_like(response.variance)
-    residual = 1.0 if layout.residual is None else theta[..., -1]
-    may_be_zero = (data.df == 0) & (layout.solver == "nested")
+    residual = 1.0 if layout.residual is None else unmapped(layout, theta)[..., -1]
+    may_be_zero = (data.df == 0) & (layout.solver in ("nested", "marginal"))
     return xp.where(may_be_zero, 1, response.variance / (residual * unit_of(data, response)))
 
 
@@ -51,7 +59,7 @@ def lossy_ratio(
     """The largest ratio of variances that costs digits: in any row, or along an eigenvector of a kernel."""
     xp = namespace(data.unit, response, theta)
     ratio = variance_ratio(layout, data, response, theta) if takes_differences(layout, data, aligned) else 1
-    of_kernels = abs(theta) @ data.loads / typical_variance(data, response)
+    of_kernels = abs(unmapped(layout, theta)) @ data.loads / typical_variance(data, response)
     return xp.maximum(xp.maximum(ratio, HEAVY_ROW) * data.inequality, of_kernels)
 
 

@@ -66,14 +66,12 @@ class Face(NamedTuple):
 
 def natural(layout: Layout, x: Array) -> Array:
     """The search's coordinates → the engine's θ."""
-    parts = zip(layout.parts, layout.slices, strict=True)
-    return jnp.concatenate([x[:0], *(part.natural(x[own]) for part, own in parts)])
+    return layout.natural(x)
 
 
 def coordinates(layout: Layout, theta: Array) -> Array:
     """The inverse of `natural`."""
-    parts = zip(layout.parts, layout.slices, strict=True)
-    return jnp.concatenate([part.coordinates(theta[own]) for part, own in parts])
+    return jnp.concatenate([part.coordinates(theta[own]) for part, own in layout.owners])
 
 
 def cones(layout: Layout) -> list[tuple[slice, int]]:
@@ -86,9 +84,14 @@ def cones(layout: Layout) -> list[tuple[slice, int]]:
     ]
 
 
+def part_of(layout: Layout) -> np.ndarray:
+    """(k,): the number of the structure that each parameter belongs to."""
+    return np.repeat(np.arange(len(layout.owners)), [part.count for part, _ in layout.owners])
+
+
 def same_part(layout: Layout) -> np.ndarray:
     """(k, k): whether two parameters belong to one structure."""
-    part = np.repeat(np.arange(len(layout.parts)), [each.count for each in layout.parts])
+    part = part_of(layout)
     return part[:, None] == part
 
 

@@ -67,7 +67,9 @@ class Plan:
 
     def for_layout(self, layout: Layout) -> Plan:
         """The same search, in another layout of the same model."""
-        own = replace(layout, terms=self.layout.terms, residual=self.layout.residual)
+        own = replace(
+            layout, terms=self.layout.terms, residual=self.layout.residual, penalty=self.layout.penalty
+        )
         return replace(self, layout=own, exact=not layout.large)
 
 

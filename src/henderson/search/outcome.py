@@ -6,6 +6,8 @@ from functools import partial
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from henderson.mme import Numbers
@@ -25,10 +27,11 @@ class Outcome(NamedTuple):
     theta: Numbers
     jacobian: Numbers
     floor: Numbers
+    penalty: Numbers = np.float64(0)
 
     @property
     def loglik(self) -> Numbers:
-        """The log-likelihood at theta."""
+        """The log-likelihood at theta, less the `penalty`."""
         return -self.point.expansion.value
 
     @property
@@ -45,6 +48,6 @@ class Outcome(NamedTuple):
 def conclude(plan: Plan, box: Box, variance: Array, state: State) -> Outcome:
     """The outcome of a finished search."""
     x, to_theta = state.best.x, partial(feasible.natural, plan.layout)
-    return Outcome(
-        state.best, to_theta(x), jax.jacfwd(to_theta)(x), feasible.precision_floor(box, x, variance)
-    )
+    floor, penalty = feasible.precision_floor(box, x, variance), plan.layout.penalty
+    value = jnp.zeros(()) if penalty is None else penalty(to_theta(x))
+    return Outcome(state.best, to_theta(x), jax.jacfwd(to_theta)(x), floor, value)

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from henderson.cov.base import Axis, Parameter
+from henderson.cov.custom.recording import Recording
 from henderson.mme import Layout, Response, System
 from henderson.runtime.devices import Alone, Runner
 from henderson.runtime.placement import Devices
@@ -39,7 +40,7 @@ def _search_layout(layout: Layout, held: np.ndarray) -> Layout:
 
 def _parameters(system: System, layout: Layout) -> list[Parameter]:
     parameters = []
-    for i, (part, component) in enumerate(zip(layout.parts, system.design.components, strict=True)):
+    for i, (part, component) in enumerate(zip(layout.parts, system.design.owners, strict=False)):
         axes = component.axes
         if i < len(system.bases) and system.bases[i].to_theta is not None:
             # The columns were made orthogonal, and share the term's variance equally.
@@ -77,10 +78,11 @@ class Space:
         start: Mapping[int, float],
         fixed: Mapping[int, float],
         device: Devices = None,
+        penalty: Recording | None = None,
     ) -> None:
         self.system, self.start, self.fixed, self.device = system, start, fixed, device
         self.held = np.array([i in fixed for i in range(system.layout.count)], bool)
-        layout = _search_layout(system.layout, self.held)
+        layout = replace(_search_layout(system.layout, self.held), penalty=penalty)
         parameters = _parameters(system, layout)
         table = starts.StartTable(system, layout, parameters, {*start, *fixed})
         self.plan = Plan(layout, reml, exact=not layout.large, factors=table.factors)
@@ -111,7 +113,7 @@ class Space:
 
     def along(self, system: System) -> Space:
         """The same space in another system of the design."""
-        return Space(system, self.plan.reml, self.start, self.fixed, self.device)
+        return Space(system, self.plan.reml, self.start, self.fixed, self.device, self.plan.layout.penalty)
 
     def starts_for(self, responses: Response, runner: Runner | Alone) -> tuple[np.ndarray, np.ndarray]:
         """The starts (..., tries, k) of the responses, and what puts a user's start outside, (..., k)."""

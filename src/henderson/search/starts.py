@@ -21,7 +21,7 @@ from henderson.mme import Data, Layout, Numbers, Response, System, footprint, ty
 from henderson.runtime.devices import Each
 from henderson.runtime.linalg import eigh
 from henderson.search import factor_starts
-from henderson.search.feasible import ROUND_TRIP, Box, cones, coordinates, growth, natural
+from henderson.search.feasible import ROUND_TRIP, Box, cones, coordinates, growth, natural, part_of
 from henderson.search.newton import Plan
 
 # Each start shares the variance of y out between the first term, each other term, and the residual.
@@ -90,7 +90,7 @@ class StartTable:
             for name in ("lower", "upper", "reach", "power", "start")
         )
         self.rivals = {i: each.rivals for i, each in enumerate(parameters) if each.rivals and i not in given}
-        self.part = np.repeat(np.arange(len(layout.parts)), [part.count for part in layout.parts])
+        self.part = part_of(layout)
         self.shape = (self.power == 0) & (self.lower < self.upper)
         self.bounded = self.shape & np.isfinite(self.upper - self.lower)
 

@@ -1,4 +1,4 @@
-"""What the tables of a REML fit would hold if its estimate were a given θ, by the code that makes them."""
+"""What the tables of a fit would hold if its estimate were a given θ, by the code that makes them."""
 
 from __future__ import annotations
 
@@ -30,8 +30,8 @@ LEVEL = 0.95
 class EngineTables:
     """`F` is Λ', (q, p + r), and `ddf` names a method. Nothing is compiled until it is asked for."""
 
-    def __init__(self, systems: Systems, theta: np.ndarray) -> None:
-        self._problem = Problem(systems, "reml", "expected", start={}, fixed={})
+    def __init__(self, systems: Systems, theta: np.ndarray, method: str = "reml") -> None:
+        self._problem = Problem(systems, method, "expected", start={}, fixed={})
         self._theta = theta
 
     def Sigma(self) -> np.ndarray:
@@ -57,6 +57,10 @@ class EngineTables:
         """The matrix of Kenward and Roger's test and region, (q, q)."""
         span, law = self._joint(F, "kenward-roger")
         return span.mixing @ law.mse @ span.mixing.T
+
+    def mse(self, F: np.ndarray, ddf: str) -> np.ndarray:
+        """The MSE matrix of a method, (q, q)."""
+        return self._fitted.estimator.mse(self._functions(F), self._fitted.method(ddf))
 
     def traces(self, F: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A₁ and A₂ of what Kenward and Roger's rule was given."""

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from henderson.closed_form import General, Simple
 from henderson.errors import InputError
 from henderson.verification import misprints
+from henderson.verification.further_rows import further_rows
 from henderson.verification.properties import PROPERTIES, SANDWICH
 from henderson.verification.quantities import QUANTITIES
 from henderson.verification.setting import Setting
@@ -36,6 +37,7 @@ def paper_rows(at: Setting, solver: str) -> list[Row]:
         *(_INFORMATION_AND_MINQE if simple else []),
         *solver_rows(solver),
         *table_rows(at),
+        *further_rows(at),
     ]
 
 
@@ -46,7 +48,10 @@ def own_rows(formulas: Mapping[str, Formula | Sequence[Formula]]) -> list[Row]:
     rows: dict[str, Row] = {}
     for key, given in formulas.items():
         if key not in QUANTITIES:
-            raise InputError(f"There is no quantity {key!r}. Choose from: {', '.join(QUANTITIES)}.")
+            raise InputError(
+                f"There is no quantity {key!r}. Give it as a pair (function, derivative), or choose from: "
+                f"{', '.join(QUANTITIES)}."
+            )
         quantity = QUANTITIES[key]
         arguments = ["m", *quantity.takes, *"ijk"[: quantity.order]]
         for formula in given if isinstance(given, list | tuple) and given else [given]:

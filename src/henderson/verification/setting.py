@@ -47,6 +47,7 @@ class Setting:
         self.paper = (_simple(self.general) if self.linear else None) or self.general
         self.paper_tables = PaperTables(self.paper, self.general)
         self.engine_tables = EngineTables(systems_of(model), theta)
+        self.ml_tables = EngineTables(systems_of(model), theta, "ml")
         rows = self._default_functions() if functions is None else self.general.columns.Lambda(functions).T
         self.functions = frozen(rows)
         if (reference.kept != self.general.columns.kept).any():

@@ -17,7 +17,7 @@ from henderson.verification.quantities import Quantity
 from henderson.verification.setting import Setting
 
 # A quantity can be exactly zero. One smaller than this, in its units, is measured against this size.
-_FLOOR = 1e-2
+FLOOR = 1e-2
 # A mismatch is no rounding error if it changes by less than this share of itself when those are drawn anew.
 _STEADY = 1e-2
 # A note lists at most this many indices.
@@ -58,11 +58,11 @@ def judge(row: Row, at: Setting, tolerance: float) -> tuple[float, str, str]:
     if row.own and not at.general.conditioning.invertible:
         return error, "inconclusive", "G is singular or nearly so: check this formula away from the boundary."
     if failed := [index for index in wrong if _persists(row, at, index)]:
-        return error, "fail", _where(failed, len(errors)) if row.quantity.order else ""
+        return error, "fail", where_wrong(failed, len(errors)) if row.quantity.order else ""
     return error, "inconclusive", "Rounding at this theta and these data is as large as the mismatch."
 
 
-def _where(failed: list[Index], count: int) -> str:
+def where_wrong(failed: list[Index], count: int) -> str:
     """At which of `count` indices a formula is wrong."""
     listed = ", ".join(f"({', '.join(map(str, index))})" for index in failed[:_MOST_LISTED])
     more = f" and {len(failed) - _MOST_LISTED} more" if len(failed) > _MOST_LISTED else ""
@@ -92,7 +92,7 @@ class Sides(NamedTuple):
 
 def _error(row: Row, at: Setting, index: Index) -> float:
     sides = _compare(row, at, index)
-    return _largest(sides.mismatch) / max(_largest(sides.expected / sides.unit), _FLOOR)
+    return _largest(sides.mismatch) / max(_largest(sides.expected / sides.unit), FLOOR)
 
 
 @np.errstate(all="ignore")

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 
+import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
@@ -14,6 +15,8 @@ from henderson.errors import InputError, collected
 from henderson.runtime.compiled import own_settings
 from henderson.runtime.concrete import needs_values
 from henderson.verification.formulas import Formula, own_rows, paper_rows
+from henderson.verification.pairs import Pair
+from henderson.verification.quantities import QUANTITIES
 from henderson.verification.setting import Setting
 from henderson.verification.verdict import judge
 
@@ -42,7 +45,9 @@ def verify(
         theta: θ, (k,), in the order of `model.parameter_names`.
         formulas: Formulas of your own, to check in place of all else: {quantity: function or list of them},
             such as `{"C^(i)": lambda m, i: -m.C @ m.dH(i) @ m.C}`. `m` is the model as a
-            `closed_form.Simple` or `closed_form.General`.
+            `closed_form.Simple` or `closed_form.General`. Under any other name, a pair `(fn, derivative)`
+            checks a derivative of order 1 to 3 of any JAX function `fn(theta)`. `derivative(theta)` gives all
+            of them, with the axes of `jax.jacfwd`; or `derivative(theta, i, j)` gives one.
         functions: Λ', (q, p) or (q, p + r); by default three mixtures of all the effects.
         tolerance: The largest relative error that passes.
 
@@ -75,19 +80,38 @@ def verify(
         raise InputError(f"theta has {len(values)} values; the model's parameters are {names}.")
     if not 0 < tolerance < 1:
         raise InputError(f"tolerance must lie between 0 and 1; got {tolerance!r}.")
-    own = None if formulas is None else own_rows(formulas)
-    _check_size(model)
+    given = formulas if isinstance(formulas, Mapping) else {}
+    pairs = {name: pair for name in given if name not in QUANTITIES and (pair := Pair.of(name, given[name]))}
+    others = {name: formula for name, formula in given.items() if name not in pairs} if pairs else formulas
+    table: dict[str, tuple[object, ...]] = {}
     # The tables would warn of a fallback, which a row's note tells of instead.
     with own_settings(), collected():
-        at = Setting(model, values, functions)
-        table = {}
-        for row in own or paper_rows(at, model.solver):
-            error, verdict, note = judge(row, at, tolerance)
-            expected = "fail" if row.misprint else "pass"
-            unexpected = {verdict, expected} == {"pass", "fail"}
-            table[row.name] = (row.source, row.quantity.against, error, verdict, expected, unexpected, note)
+        if others or not pairs:
+            table = _of_quantities(model, values, others, functions, tolerance)
+        for name, pair in pairs.items():
+            error, verdict, note = pair.judge(values, tolerance)
+            table[name] = ("own", "autodiff", error, verdict, "pass", verdict == "fail", note)
     columns = ["source", "against", "error", "verdict", "expected", "unexpected", "note"]
     return pd.DataFrame.from_dict(table, orient="index", columns=columns).rename_axis("formula")
+
+
+def _of_quantities(
+    model: Model,
+    theta: np.ndarray,
+    formulas: Mapping[str, Formula | Sequence[Formula]] | None,
+    functions: ArrayLike | None,
+    tolerance: float,
+) -> dict[str, tuple[object, ...]]:
+    """The rows of some `formulas` for the paper's quantities, or by default of the paper's own."""
+    own = None if formulas is None else own_rows(formulas)
+    _check_size(model)
+    at, table = Setting(model, theta, functions), {}
+    for row in own or paper_rows(at, model.solver):
+        error, verdict, note = judge(row, at, tolerance)
+        expected = "fail" if row.misprint else "pass"
+        unexpected = {verdict, expected} == {"pass", "fail"}
+        table[row.name] = (row.source, row.quantity.against, error, verdict, expected, unexpected, note)
+    return dict(table)
 
 
 def _check_size(model: Model) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -92,23 +92,39 @@ class Custom:
 
 @dataclass(frozen=True, eq=False)
 class Definition:
-    """What a `Custom` was given. A function of `variances` takes `coordinates` too."""
+    """A user's function of the parameters in `tree`, with what a `Custom` was given.
+
+    A function of `variances` takes `coordinates` too. One that has `outputs` may return a dict of those.
+    """
 
     fn: Callable[..., ArrayLike]
     tree: ParameterTree
     coordinates: bool = False
     variances: bool = False
     labels: pd.Index | None = None
+    outputs: tuple[str, ...] = ()
 
     def __call__(self, theta: Array, *points: Array) -> ArrayLike:
         """The function's result for a flat θ. Variances become a diagonal matrix."""
         result = self.fn(self.tree.rebuilt(theta), *points)
+        if self.outputs and isinstance(result, Mapping):
+            return _in_order(result, self.outputs)
         if not self.variances:
             return result
         values, t = jnp.asarray(result), len(points[0])
         if values.shape not in ((t,), (t, 1)):
             raise ValueError(f"it returns the shape {values.shape} for {t} rows, not a variance for each")
         return jnp.diag(values.ravel())
+
+
+def _in_order(values: Mapping[str, ArrayLike], names: tuple[str, ...]) -> Array:
+    if unknown := [name for name in values if name not in names]:
+        raise InputError(f"The function gives {listing(unknown)}, and the parameters are {', '.join(names)}.")
+    if lacking := [name for name in names if name not in values or jnp.size(jnp.asarray(values[name])) != 1]:
+        raise InputError(
+            f"The function must give one number for each parameter, and does not for {listing(lacking)}."
+        )
+    return jnp.stack([jnp.asarray(values[name], float).reshape(()) for name in names])
 
 
 def definition_of(custom: Custom) -> Definition:

@@ -103,6 +103,8 @@ def examine(name: str, definition: Definition, points: np.ndarray | None = None)
         if recording.calls_back and not jax.enable_x64.get_global():
             raise ValueError('a callback needs jax.config.update("jax_enable_x64", True) first')
         recording.matrices, slopes = _evaluate(recording, thetas, points)
+    except InputError:
+        raise
     except Exception as error:
         raise _untraceable(name, definition, error) from error
     recording.forwards = not _reverses(recording)
@@ -124,8 +126,7 @@ def undefined(found: Examined) -> str | None:
     broken = [p.name for i, p in enumerate(parameters) if not np.isfinite(found.slopes[..., i]).all()]
     if not np.isfinite(found.value).all():
         place = np.argwhere(~np.isfinite(np.atleast_1d(found.value)))[0].tolist()
-        start = ", ".join(f"{p.name} = {p.start:g}" for p in parameters[:10])
-        return f"has a NaN or an infinity at {place}, for {start}"
+        return f"has a NaN or an infinity at {place}, for {found.recording.fn.tree}"
     return (
         f"has a NaN or infinite derivative in {broken[0]}, as a root or a power of 0 has" if broken else None
     )

@@ -92,7 +92,7 @@ def is_diagonal_on(custom: Definition, points: np.ndarray) -> bool:
     theta, points = generic_theta(custom.tree.parameters), np.unique(points, axis=0)
     probes = points[:: -(-(len(points) ** 2) // MOST_PAIRS)]
 
-    def correlated(a: ArrayLike, b: ArrayLike) -> Array:
+    def correlated(a: Array | np.ndarray, b: Array | np.ndarray) -> Array:
         return jnp.asarray(custom(jnp.asarray(theta), jnp.stack([a, b])))[0, 1] != 0
 
     def with_any(probes: Array, points: Array) -> Array:

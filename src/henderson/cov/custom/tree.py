@@ -13,6 +13,9 @@ import numpy as np
 from henderson.cov.base import Parameter
 from henderson.errors import InputError, listing
 
+# A message shows the starts of so many parameters.
+MOST_SHOWN = 10
+
 Pair: TypeAlias = tuple[float | None, float | None]
 # A pair for each parameter, or for some of the top-level keys of a dict.
 Bounds: TypeAlias = Sequence[Pair] | Mapping[Any, Pair] | None
@@ -47,6 +50,9 @@ class ParameterTree:
                     f"The start of {p.name}, {p.start:g}, is outside [{p.lower:g}, {p.upper:g}]."
                 )
         return cls(parameters, skeleton)
+
+    def __str__(self) -> str:
+        return ", ".join(f"{p.name} = {p.start:g}" for p in self.parameters[:MOST_SHOWN])
 
     @property
     def start(self) -> np.ndarray:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -95,13 +96,13 @@ class WeightedDesign:
         )
 
 
-def as_matrices(rows: WeightedDesign) -> Arrangement:
-    """That of the reference solver: the n rows of [Z X] as they are."""
+def as_matrices(rows: WeightedDesign, solver: str, listed: Collection[int] = ()) -> Arrangement:
+    """That of the reference or the marginal solver: the n rows of [Z X], without the `listed` terms."""
     design, n = rows.design, len(rows.design.y)
-    costs.check_reference(design)
+    (costs.check_reference if solver == "reference" else costs.check_marginal)(design)
     levels = {i: len(term.levels) for i, term in enumerate(design.terms)}
     fixed, X = rows.orthogonal_X()
-    Z = _crossed_columns(rows, list(levels), levels)
+    Z = _crossed_columns(rows, [i for i in levels if i not in listed], levels)
     W = X if Z is None else np.hstack([Z.toarray(), X])
     row_blocks = blocking.as_one_block(design.residual, n, blocked=rows.block is not None)
     base = Base(
@@ -109,7 +110,7 @@ def as_matrices(rows: WeightedDesign) -> Arrangement:
     )
     reduction = Reduction(design.offset, rows.root_weights, X, row_blocks.Q, 0 * X, None, Z, False, n, 0)
     arrays = Arrays(base, np.zeros((W.shape[1],) * 2), None, ())
-    return Arrangement("reference", [], list(levels), levels, fixed, row_blocks, reduction, arrays)
+    return Arrangement(solver, [], list(levels), levels, fixed, row_blocks, reduction, arrays)
 
 
 def in_rounds(rows: WeightedDesign, budget: float, reweighted: bool) -> Arrangement | None:

@@ -5,12 +5,14 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
+from henderson.design import limits
 from henderson.design.arrays import Design
 from henderson.design.limits import BLOCK_SIZE, COLUMNS, MATRIX_BYTES
 from henderson.design.precision import SparseKernel
 from henderson.errors import InputError
 from henderson.mme.prepare.graph import Graph
 from henderson.mme.prepare.order import Grouping
+from henderson.runtime.linalg import ELEMENTWISE_INVERSE
 from henderson.runtime.placement import memory_bytes
 
 MOST_DENSE_COLUMNS = 12_000
@@ -26,6 +28,10 @@ OVERHEAD_COLUMNS, OVERHEAD_BESIDE_PRECISION = 1500, 800
 # The numbers that the tables of a fit hold at once: for each of the rest; for each of an inner pair, an outer
 # pair and a link; and for each entry of the dense columns of X.
 HELD_REST, HELD_INNER, HELD_OUTER, HELD_LINK, HELD_DENSE_COLUMN = 24, 40, 8, 80, 30
+# The same for each entry of V, in the marginal solver.
+HELD_V = 24
+# That solver is the faster one up to so many rows for each place of a field.
+ROWS_A_PLACE = 1.5
 
 
 def check_reference(design: Design) -> None:
@@ -38,6 +44,32 @@ def check_reference(design: Design) -> None:
             f"effects and {k} covariance parameters, (k + 1)(rows² + effects²) is {numbers:,}, and the limit "
             f'is {MOST_REFERENCE_NUMBERS:,}. Take solver="auto", or a part of the data.'
         )
+
+
+def covers_all_rows(design: Design) -> bool:
+    """Whether one dense covariance is about as large as V, so that the equations would be no smaller."""
+    n, residual = len(design.y), design.residual
+    fields = [term.shape[1] for term in design.terms if term.shape[0] == 1]
+    if residual.block is not None and not residual.block.any():
+        fields.append(n)
+    largest = max(fields, default=0)
+    return (
+        largest > ELEMENTWISE_INVERSE
+        and n <= min(ROWS_A_PLACE * largest, BLOCK_SIZE)
+        and may_be_dense(design)
+    )
+
+
+def marginal_bytes(design: Design) -> float:
+    """About the most memory that the marginal solver takes, with its tables."""
+    return 8.0 * HELD_V * len(design.y) ** 2
+
+
+def check_marginal(design: Design) -> None:
+    """Refuse a model that is too large for the marginal solver."""
+    n = len(design.y)
+    limits.check('The number of rows for solver="marginal"', n, BLOCK_SIZE)
+    limits.check_memory(marginal_bytes(design) / 8, f"A covariance that covers all {n:,} rows")
 
 
 def _schur_columns(design: Design, groupings: list[Grouping]) -> int:

@@ -176,7 +176,7 @@ def as_one_block(residual: Residual, n: int, blocked: bool) -> RowBlocks:
     if not blocked:
         return whole
     known = _known_blocks(residual, rows, np.zeros(n, int), (n, 1)) or KnownBlocks(None, None)
-    if residual.structure is not None:
+    if residual.structure is not None and (residual.block is None or residual.block.any()):
         block = rows if residual.block is None else residual.block
         known = known._replace(factor=(block[:, None] == block)[:, :, None].astype(float))
     positions = np.zeros((n, 1)) if residual.positions is None else residual.positions

@@ -86,8 +86,16 @@ class System:
             self.bases.append(term_basis(Z, term.shape[1], along))
 
         rows = WeightedDesign(design, self.bases, block, root_weights)
-        if solver == "reference":
-            found = as_matrices(rows)
+        self._listed: list[int] = []
+        if solver == "marginal" or (solver == "auto" and not budget and costs.covers_all_rows(design)):
+            self._listed = [
+                i
+                for i, basis in enumerate(self.bases)
+                if not reweighted and np.all(np.diff(basis.Z.indptr) == 1)
+            ]
+            found = as_matrices(rows, "marginal", self._listed)
+        elif solver == "reference":
+            found = as_matrices(rows, solver)
         else:
             groupings = choose(design, block, may_rotate=not reweighted)
             if solver != "auto":
@@ -132,11 +140,14 @@ class System:
             work = costs.operations(self.indexing.graph, len(arrays.cross_products))
             large = work * layout.count > LARGE_SPARSE_WORK
         unpooled_batch = not self.padded and (arrays.base is None or arrays.base.moments is None)
-        self.layout = replace(layout, large=large, by_vectors=large or unpooled_batch)
+        self.layout = replace(
+            layout, large=large, by_vectors=large or unpooled_batch or layout.solver == "marginal"
+        )
 
     def _loads(self) -> np.ndarray:
         """`Data.loads`, by Gershgorin's bound."""
-        design, loads = self.design, np.zeros(len(self.design.parameters))
+        design = self.design.unmapped
+        loads = np.zeros(len(design.parameters))
         for term, basis, component in zip(design.terms, self.bases, design.components, strict=False):
             if isinstance(term.kernel, np.ndarray):
                 columns = np.bincount(basis.Z.indices, basis.Z.data**2).max() * basis.scale.max() ** 2
@@ -154,7 +165,8 @@ class System:
         in_sparsity = self.indexing is not None and not isinstance(term.kernel, np.ndarray)
         if term.kernel is not None and i in self.crossed and not in_sparsity:
             kernel = pad(pad(dense_kernel(term.kernel), levels), levels, axis=0)
-        return TermData(positions, scale, kernel)
+        Z = self.bases[i].Z
+        return TermData(positions, scale, kernel, *((Z.indices, Z.data) if i in self._listed else ()))
 
     @np.errstate(over="ignore", invalid="ignore")
     def respond(self, Y: np.ndarray) -> Response:
@@ -178,6 +190,8 @@ class System:
 
     @cached_property
     def _needed_bytes(self) -> float:
+        if self.layout.solver == "marginal":
+            return costs.marginal_bytes(self.design)
         if self.indexing is None:
             return 8.0 * costs.HELD_REST * footprint(self.data)
         return costs.needed_bytes(self.indexing.graph, len(self.data.cross_products))
@@ -242,7 +256,7 @@ class System:
     @property
     def with_sparse_solver(self) -> System | None:
         """The sparse system with the same θ̃, if it costs no more than a few times as much as this one."""
-        return self if self.layout.sparse else self._in_rounds
+        return self if self.layout.sparse else None if self.layout.on_rows else self._in_rounds
 
     @cached_property
     def _nested(self) -> System | None:

@@ -56,7 +56,7 @@ class _Entrance(NamedTuple):
 def _step_sizes(system: Arranged) -> list[tuple[int, int]]:
     """The effects of a level and the number of levels, for each step. Blocks of R alone have no effects."""
     sizes = [(grouping.d, system.levels[grouping.terms[0]]) for grouping in system.groupings]
-    if system.row_blocks is not None and system.row_blocks.Z is None and system.layout.solver != "reference":
+    if system.row_blocks is not None and system.row_blocks.Z is None and not system.layout.on_rows:
         sizes.insert(0, (0, system.row_blocks.present.shape[1]))
     return sizes
 
@@ -84,7 +84,7 @@ def _residual_entrance(system: Arranged) -> _Entrance:
     levels_of_blocks = sparse.csr_array(
         (rows.data, rows.indices % levels, rows.indptr), (len(example), levels)
     )
-    step = None if system.layout.solver == "reference" else 0
+    step = None if system.layout.on_rows else 0
     return _Entrance(step, _of_groups(row_blocks.positions, level[example]), scale, levels_of_blocks)
 
 
@@ -160,7 +160,7 @@ class _Targeting:
         columns = schur_size(system.layout, system.data) + 1
         width = sum(height + columns * min(height, ELEMENTWISE_INVERSE) for height in self._heights)
         rotated = bool(system.groupings) and system.groupings[0].level is None
-        if system.layout.solver == "reference":
+        if system.layout.on_rows:
             width = len(system.design.y)
         if rotated:
             width *= self._sizes[0][1]

@@ -184,6 +184,12 @@ def check_fingerprint(reader: ZipReader, section: Json, design: Design) -> None:
 
 
 def _mismatch(reader: ZipReader, difference: str, customs: Collection[str]) -> InputError:
+    if "reparametrized" in reader.manifest:
+        return InputError(
+            f"The functions do not give the model in {reader.name}: {difference}. Hand in the "
+            "parametrization, "
+            "and any Custom, as they were when the model was made."
+        )
     if customs:
         return InputError(
             f"The covariance {listing(customs)} does not give the model in {reader.name}: {difference}. "

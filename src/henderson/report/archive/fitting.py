@@ -18,6 +18,7 @@ from henderson.repeated.job import Job, checksums
 from henderson.repeated.responses import Columnwise, Responses
 from henderson.repeated.run import Run
 from henderson.report.archive.container import Json, Unknown, ZipReader, ZipWriter, known
+from henderson.report.archive.handed_in import HandedIn
 from henderson.report.archive.vectors import read_index, write_index
 from henderson.runtime.devices import take
 from henderson.search.status import Status
@@ -54,12 +55,14 @@ def write_problem(problem: Problem) -> Json:
         "information": problem.information,
         "start": {names[i]: float(value) for i, value in problem.start.items()},
         "fixed": {names[i]: float(value) for i, value in problem.fixed.items()},
+        **({} if problem.penalty is None else {"penalty": problem.penalty.matrices.tolist()}),
+        **({"stated": True} if problem.stated else {}),
     }
 
 
-def read_problem(section: Json, systems: Systems) -> Problem:
+def read_problem(reader: ZipReader, section: Json, systems: Systems, given: HandedIn) -> Problem:
     """The problem of that section."""
-    known(section, "method", "information", "start", "fixed")
+    known(section, "method", "information", "start", "fixed", "penalty", "stated")
     for key, choices in (("method", METHODS), ("information", INFORMATION)):
         if section[key] not in choices:
             raise Unknown(section[key])
@@ -68,7 +71,12 @@ def read_problem(section: Json, systems: Systems) -> Problem:
         {names.index(name): float(value) for name, value in section[key].items()}
         for key in ("start", "fixed")
     )
-    return Problem(systems, section["method"], section["information"], start, fixed)
+    penalty = (
+        given.penalty_of(systems.design, section["penalty"], reader.name) if "penalty" in section else None
+    )
+    return Problem(
+        systems, section["method"], section["information"], start, fixed, None, penalty, "stated" in section
+    )
 
 
 def _write_estimates(writer: ZipWriter, stem: str, estimates: Estimates) -> Json:
@@ -110,9 +118,9 @@ def write_fitted(writer: ZipWriter, fitted: Fitted) -> Json:
     return {"problem": write_problem(fitted.problem), "estimates": _write_estimates(writer, "fit", one)}
 
 
-def read_fitted(reader: ZipReader, section: Json, systems: Systems) -> Fitted:
+def read_fitted(reader: ZipReader, section: Json, systems: Systems, given: HandedIn) -> Fitted:
     """The fit of that section."""
-    problem = read_problem(known(section, "problem", "estimates")["problem"], systems)
+    problem = read_problem(reader, known(section, "problem", "estimates")["problem"], systems, given)
     return Fitted(problem, take(_read_estimates(reader, section["estimates"], systems.design, 1), 0))
 
 
@@ -138,10 +146,10 @@ def _columnwise(names: pd.Index, matrix: np.ndarray | None) -> Columnwise | None
     return None if matrix is None else Columnwise(names, lambda part: matrix[:, part])
 
 
-def read_run(reader: ZipReader, section: Json, systems: Systems) -> Run:
+def read_run(reader: ZipReader, section: Json, systems: Systems, given: HandedIn) -> Run:
     """The fits of that section, with their matrices in memory."""
     known(section, "problem", "names", "estimates", *MATRICES)
-    job = Job(read_problem(section["problem"], systems.scan if "S" in section else systems))
+    job = Job(read_problem(reader, section["problem"], systems.scan if "S" in section else systems, given))
     n = len(systems.design.y)
     matrices = [reader.floats(section[name], n, None) if name in section else None for name in MATRICES]
     (m,) = {matrix.shape[1] for matrix in matrices if matrix is not None}

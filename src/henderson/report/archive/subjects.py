@@ -11,7 +11,6 @@ from typing import IO, Any, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from henderson.cov import Custom
 from henderson.design import Design
 from henderson.errors import InputError
 from henderson.formula.source import vector_of
@@ -22,7 +21,8 @@ from henderson.report.archive import container, fitting, scalars
 from henderson.report.archive.choices import read_choices, write_choices
 from henderson.report.archive.container import PLAIN_KINDS, Json, Unknown, ZipReader, ZipWriter, known
 from henderson.report.archive.fingerprint import check_fingerprint, write_fingerprint
-from henderson.report.archive.recipe import customs_of, read_model, write_model
+from henderson.report.archive.handed_in import HandedIn
+from henderson.report.archive.recipe import read_model, write_model
 from henderson.report.archive.vectors import read_index, read_vector, write_index, write_vector
 from henderson.runtime.public import Pickled, PublicName
 
@@ -59,8 +59,18 @@ def _design_of(subject: Systems | Fitted | Run | Draws) -> Design:
     return systems.design if systems.origin is None else systems.origin[0].design
 
 
-def _covariances(subject: Subject) -> dict[str, Custom]:
-    return {} if isinstance(subject, Record) else customs_of(_design_of(subject))
+def _handed_in(subject: Subject) -> HandedIn:
+    if isinstance(subject, Record):
+        return HandedIn({})
+    fitted = subject.fitted if isinstance(subject, Draws) else subject
+    problem = (
+        fitted.job.problem
+        if isinstance(fitted, Run)
+        else fitted.problem
+        if isinstance(fitted, Fitted)
+        else None
+    )
+    return HandedIn.of(_design_of(subject), None if problem is None else problem.penalty)
 
 
 def _write(writer: ZipWriter, subject: Subject) -> Json:
@@ -70,6 +80,8 @@ def _write(writer: ZipWriter, subject: Subject) -> Json:
     design, fitted = _design_of(subject), subject.fitted if isinstance(subject, Draws) else subject
     theta = fitted.estimates.theta if isinstance(fitted, Fitted) else None
     model = {"model": write_model(writer, design), "fingerprint": write_fingerprint(writer, design, theta)}
+    if design.mapping is not None:
+        model["reparametrized"] = True
     model |= write_choices(writer, _systems_of(subject))
     if isinstance(subject, Fitted):
         return {"kind": "fit", **model, "fit": fitting.write_fitted(writer, subject)}
@@ -81,13 +93,15 @@ def _write(writer: ZipWriter, subject: Subject) -> Json:
     return {"kind": "model", **model}
 
 
-def _read_design(reader: ZipReader, covariances: Mapping[str, Custom]) -> Design:
-    design = read_model(reader, reader.manifest["model"], covariances)
+def _read_design(reader: ZipReader, given: HandedIn) -> Design:
+    design = read_model(reader, reader.manifest["model"], given.covariances)
+    if "reparametrized" in reader.manifest:
+        design = given.reparametrized(design, reader.name)
     check_fingerprint(reader, reader.manifest["fingerprint"], design)
     return design
 
 
-def read(reader: ZipReader, covariances: Mapping[str, Custom]) -> Subject:
+def read(reader: ZipReader, given: HandedIn) -> Subject:
     """What the file holds."""
     manifest, kind = reader.manifest, reader.manifest["kind"]
     if "fields" in manifest:
@@ -96,16 +110,16 @@ def read(reader: ZipReader, covariances: Mapping[str, Custom]) -> Subject:
     sections = {"model": (), "fit": ("fit",), "fits": ("fits",), "bootstrap": ("fit", "seed", "fits")}
     if kind not in sections:
         raise Unknown(kind)
-    known(manifest, "kind", "model", "fingerprint", "solver", "replaced", *sections[kind])
-    systems = read_choices(reader, _read_design(reader, covariances))
+    known(manifest, "kind", "model", "fingerprint", "solver", "replaced", "reparametrized", *sections[kind])
+    systems = read_choices(reader, _read_design(reader, given))
     if kind == "model":
         return systems
     if kind == "fits":
-        return fitting.read_run(reader, manifest["fits"], systems)
-    fitted = fitting.read_fitted(reader, manifest["fit"], systems)
+        return fitting.read_run(reader, manifest["fits"], systems, given)
+    fitted = fitting.read_fitted(reader, manifest["fit"], systems, given)
     if kind == "fit":
         return fitted
-    return Draws(fitted, int(manifest["seed"]), fitting.read_run(reader, manifest["fits"], systems))
+    return Draws(fitted, int(manifest["seed"]), fitting.read_run(reader, manifest["fits"], systems, given))
 
 
 def _write_field(writer: ZipWriter, stem: str, value: object) -> Json:
@@ -146,11 +160,11 @@ def save(subject: Subject, path: Path) -> None:
     with container.replacing(path) as file:
         _write_to(file, subject, may_pickle=False)
         # The function of a Custom may read other values by now, which is no fault of the file.
-        if _covariances(subject):
+        if any(_handed_in(subject)[:2]):
             return
         try:
             with container.reading(file, "the new file", may_unpickle=False) as reader:
-                _read_design(reader, {})
+                _read_design(reader, HandedIn({}))
         except InputError as error:
             raise InputError(
                 f"{path} is not written, because it could not be opened again. The formula and the data must "
@@ -159,7 +173,8 @@ def save(subject: Subject, path: Path) -> None:
 
 
 def pickled(subject: Subject) -> Pickled:
-    """A call of `hd.load` on the bytes of the file, with the covariances of the user's that it needs."""
+    """A call of `hd.load` on the bytes of the file, with the functions of the user's that it needs."""
     _write_to(file := io.BytesIO(), subject, may_pickle=True)
-    load = partial(PublicName("henderson:load"), covariances=_covariances(subject), allow_pickle=True)
+    given = {name: value for name, value in _handed_in(subject)._asdict().items() if value is not None}
+    load = partial(PublicName("henderson:load"), **given, allow_pickle=True)
     return load, (file.getvalue(),)

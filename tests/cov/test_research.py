@@ -141,7 +141,7 @@ def test_at_the_estimate_a_stated_theta_gives_the_fit(usual):
     assert_allclose(usual.model.at(usual.theta).coefficients(), usual.coefficients(), rtol=1e-8)
     observed = usual.model.at(0.8 * usual.theta, information="observed")
     with jax.enable_x64(True):
-        information = usual.model.information(observed.theta, kind="observed")
+        information = np.asarray(usual.model.information(observed.theta, kind="observed"))
     assert_allclose(observed.theta_cov @ information, np.eye(2), atol=1e-9)
     with pytest.raises(hd.InputError, match="stated"):
         hd.compare(usual, observed)

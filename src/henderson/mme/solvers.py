@@ -32,18 +32,22 @@ class Solver(NamedTuple):
     mse_derivatives: Callable[..., MseParts]
 
 
-# The nested and the sparse solver differ in what they eliminate first, which their layouts say. The marginal
-# one is differentiated in the same way.
-_ELIMINATING = Solver(
-    EliminatedEquations, derivatives.expand, derivatives.expected_information, derivatives.mse_derivatives
-)
+def _fast(equations: derivatives.Solve) -> Solver:
+    expand, expected = (
+        partial(derivatives.expand, equations),
+        partial(derivatives.expected_information, equations),
+    )
+    return Solver(equations, expand, expected, derivatives.mse_derivatives)
+
+
 SOLVERS = {
     "reference": Solver(
         reference.DenseEquations, reference.expand, reference.expected_information, reference.mse_derivatives
     ),
-    "nested": _ELIMINATING,
-    "sparse": _ELIMINATING,
-    "marginal": _ELIMINATING._replace(equations=MarginalEquations),
+    # These two differ in what they eliminate first, which their layouts say.
+    "nested": _fast(EliminatedEquations),
+    "sparse": _fast(EliminatedEquations),
+    "marginal": _fast(MarginalEquations),
 }
 
 

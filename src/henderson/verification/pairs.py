@@ -70,7 +70,8 @@ class Pair(NamedTuple):
             return np.nan, "skipped", "The derivative is not finite at this theta."
         steps, errors = np.where(values == 0, 1, np.abs(values)), {}
         for index in product(range(len(values)), repeat=order):
-            right, claim = expected[(..., *index)], claims[(..., *index)]
+            place: Any = (..., *index)
+            right, claim = expected[place], claims[place]
             # A derivative may be exactly 0. It is then measured against the size that the function gives it.
             unit = max(np.abs(right).max(), FLOOR * np.abs(value).max() / steps[list(index)].prod()) or 1.0
             errors[index] = np.nan_to_num(np.abs(claim - right).max() / unit, nan=np.inf, posinf=np.inf)

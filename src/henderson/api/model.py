@@ -279,13 +279,21 @@ class Model:
     def _inputs(self) -> pure.Inputs:
         return pure.Inputs(self._original, self._new)
 
-    def _problem(self, method: str, information: str, start: Values | None, fixed: Values | None) -> Problem:
+    def _problem(
+        self,
+        method: str,
+        information: str,
+        start: Values | None,
+        fixed: Values | None,
+        starts: int | None = None,
+    ) -> Problem:
         return Problem(
             self._systems,
             method,
             one_of("information", information, INFORMATION),
             options.by_number(self._design, "start", start),
             options.by_number(self._design, "fixed", fixed),
+            starts=None if starts is None else positive_count("starts", starts),
         )
 
     def __repr__(self) -> str:
@@ -614,6 +622,7 @@ class Model:
         *,
         device: Devices = None,
         penalty: Callable[[Array], ArrayLike] | None = None,
+        starts: int | None = None,
     ) -> Fit[Model]:
         """Estimate θ.
 
@@ -628,6 +637,8 @@ class Model:
                 goes to JAX's own choice, and a small one stays on the CPU, where it is faster.
             penalty: A function of θ in `jax.numpy`, such as minus the log of a prior. The log-likelihood less
                 that is maximized, and its information gives the covariance of θ̂. `fit.loglik` is without it.
+            starts: The most starts of the search. By default it goes on while the optimum is in doubt. One is
+                the fastest, and may end at a local maximum.
 
         Returns:
             The fit. If it did not converge, or anything about it is in doubt, there is a warning.
@@ -637,7 +648,7 @@ class Model:
             >>> model.fit().theta.round(1).tolist()
             [1378.2, 960.5]
         """
-        problem = self._problem(one_of("method", method, METHODS), information, start, fixed)
+        problem = self._problem(one_of("method", method, METHODS), information, start, fixed, starts)
         if penalty is not None and method not in LIKELIHOODS:
             raise InputError(f"method={method!r} maximizes no likelihood, so it takes no penalty.")
         problem = replace(
@@ -661,6 +672,7 @@ class Model:
         device: Devices = None,
         client: Client | None = None,
         progress: bool | None = None,
+        starts: int | None = None,
     ) -> Fits[Model]:
         """Fit each column of Y in place of the `response`, with the result that `fit` would give.
 
@@ -677,6 +689,7 @@ class Model:
             device: A JAX device, a list of them or a platform's name; by default JAX's own choice.
             client: A Dask client, whose workers then do the fits.
             progress: Forces a bar on or off; by default long runs have one on a terminal and in a notebook.
+            starts: As in `fit`.
 
         Returns:
             The fits. One warning sums up those that failed or are in doubt.
@@ -686,7 +699,7 @@ class Model:
             >>> fit.model.fit_many(Y).b.round(2).tolist()
             [[251.41, 10.47], [25.14, 1.05]]
         """
-        problem = self._problem(one_of("method", method, LIKELIHOODS), information, start, fixed)
+        problem = self._problem(one_of("method", method, LIKELIHOODS), information, start, fixed, starts)
         given = responses.read(self._design, Y)
         each = Responses(given) if weights is None else responses.with_weights(self._design, given, weights)
         return self._fit_each(Job(problem, device), each, "responses", chunk, client, progress)
@@ -704,6 +717,7 @@ class Model:
         device: Devices = None,
         client: Client | None = None,
         progress: bool | None = None,
+        starts: int | None = None,
     ) -> Fits[Model]:
         """Fit the model once for each column of S, which enters X as its last column, named "scan".
 
@@ -722,6 +736,7 @@ class Model:
             device: As in `fit_many`.
             client: As in `fit_many`.
             progress: As in `fit_many`.
+            starts: As in `fit`.
 
         Returns:
             The fits. Their b and their tables have "scan" after the model's own columns.
@@ -731,7 +746,7 @@ class Model:
             >>> fit.model.scan(S).test("scan").p.round(2).tolist()
             [0.2, 0.45]
         """
-        problem = self._problem(one_of("method", method, LIKELIHOODS), information, start, fixed)
+        problem = self._problem(one_of("method", method, LIKELIHOODS), information, start, fixed, starts)
         self._design.require_response("scan")
         covariates = responses.read(self._design, S, "S")
         job = Job(replace(problem, systems=self._systems.scan), device)

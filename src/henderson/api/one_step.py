@@ -48,7 +48,7 @@ def fit(
         offset: A known part of the mean, as a column's name or an array.
         solver: "auto", "reference", "nested", "sparse" or "marginal", as in `Model.from_formula`.
         options: Those of `Model.fit`: `method` ("reml" by default), `information`, `algorithm`, `start`,
-            `fixed`, `device` and `penalty`.
+            `fixed`, `device`, `penalty` and `starts`.
 
     Returns:
         The fit, whose `summary()` shows it whole.

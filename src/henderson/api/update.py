@@ -17,7 +17,7 @@ from henderson.formula.parse import parse_formula
 from henderson.formula.terms import term_groups
 
 OF_THE_MODEL = ("residual", "weights", "known_variance", "kernels", "covariances", "offset", "solver")
-OF_THE_FIT = ("method", "information", "algorithm", "start", "fixed", "device", "penalty")
+OF_THE_FIT = ("method", "information", "algorithm", "start", "fixed", "device", "penalty", "starts")
 
 
 class Fittable(Protocol):
@@ -145,6 +145,10 @@ def refit(
         )
     return model.fit(
         **options
-        | {"device": problem.device, "penalty": problem.penalty and problem.penalty.fn.fn}
+        | {
+            "device": problem.device,
+            "starts": problem.starts,
+            "penalty": problem.penalty and problem.penalty.fn.fn,
+        }
         | {name: changes[name] for name in OF_THE_FIT if name in changes}
     )

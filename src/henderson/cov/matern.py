@@ -27,11 +27,15 @@ def _interpolated(fn: Callable[[Array], Array], distance: Array) -> Array:
     step = jnp.maximum(jnp.ptp(logs), 1) / (GRID - NEIGHBOURS)
     first = logs.min() - step * (NEIGHBOURS // 2 - 1)
     values = fn(jnp.exp(first + step * np.arange(GRID + 1)))
-    cell, within = jnp.divmod((logs - logs.min()) / step, 1)
+    cell = jnp.floor(place := (logs - logs.min()) / step)
+    within = place - cell
     nodes = np.arange(NEIGHBOURS) - (NEIGHBOURS // 2 - 1)
     windows = values[np.arange(GRID - NEIGHBOURS + 1)[:, None] + np.arange(NEIGHBOURS)]
-    coefficients = (windows @ np.linalg.inv(np.vander(nodes, increasing=True)).T)[cell.astype(int)]
-    return jnp.sum(coefficients * jnp.stack([within**power for power in range(NEIGHBOURS)], axis=-1), axis=-1)
+    coefficients = np.linalg.inv(np.vander(nodes, increasing=True)) @ windows.T
+    total = jnp.zeros_like(within)
+    for row in coefficients[::-1]:
+        total = total * within + row.at[cell.astype(int)].get(mode="promise_in_bounds")
+    return total
 
 
 @dataclass(frozen=True)

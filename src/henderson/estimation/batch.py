@@ -41,7 +41,7 @@ def queue_length(system: System, runner: Runner) -> int:
     """The number of responses that a device is given at once."""
     most = ONE_AT_A_TIME if system.padded else QUEUE_IN_LANES * runner.lanes(system.evaluation_size)
     copies = REWEIGHTED_COPIES if system.reweighted else 1
-    return min(most, power_of_two(QUEUE_NUMBERS / (copies * len(system.design.y))))
+    return min(most, power_of_two(QUEUE_NUMBERS / (copies * system.nobs)))
 
 
 def _skips_refinement(system: System) -> bool:

@@ -41,11 +41,22 @@ class Problem:
     device: Devices = None
     penalty: Recording | None = None
     stated: bool = False
+    starts: int | None = None
 
     def __reduce__(self) -> tuple[type[Problem], tuple[object, ...]]:
         """A cluster's worker gets the bare arrays, and makes its own systems."""
         systems = Systems(subset.bare(self.design), self.systems.scanned, self.systems.solver)
-        return Problem, (systems, self.method, self.information, self.start, self.fixed, None, self.penalty)
+        return Problem, (
+            systems,
+            self.method,
+            self.information,
+            self.start,
+            self.fixed,
+            None,
+            self.penalty,
+            self.stated,
+            self.starts,
+        )
 
     @property
     def design(self) -> Design:
@@ -124,7 +135,7 @@ class Problem:
         n, p = len(self.design.y), system.layout.p
         if n <= p and not self.held.all():
             raise NotEstimableError(f"{n} rows and {p} fixed effects leave no residual degrees of freedom.")
-        return Space(system, self.reml, self.start, self.fixed, self.device, self.penalty)
+        return Space(system, self.reml, self.start, self.fixed, self.device, self.penalty, self.starts)
 
     def on(self, design: Design, scanned: bool = False) -> Problem:
         """The same problem for a design with the same parameters."""

@@ -1,4 +1,4 @@
-"""The derivatives of `reference`, arranged for speed and memory: those of the other three solvers.
+"""The derivatives of `reference`, arranged for speed and memory: those of the nested and the sparse solver.
 
 The equations are differentiated in the blocks of G and R, along ∂blocks/∂θ, which puts them on their
 tangents. One reverse sweep then serves both information matrices. A large model takes the average information
@@ -9,14 +9,15 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import TypeAlias, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from henderson.mme.equations import Equations, Expansion, MseParts
+from henderson.mme.elimination import EliminatedEquations
+from henderson.mme.equations import Expansion, MseParts
 from henderson.mme.layout import Blocks, Data, Layout, covariances, footprint
 from henderson.runtime.linalg import stationary
 
@@ -27,7 +28,6 @@ NEGATIVE_SQUARES = 1e-6
 
 Argument = TypeVar("Argument")
 Image = TypeVar("Image")
-Solve: TypeAlias = Callable[[Layout, Data, Blocks], Equations]
 
 
 def for_each(fn: Callable[[Array], Image], directions: Array, size: int) -> Image:
@@ -50,15 +50,13 @@ def _dot(left: Blocks, right: Blocks) -> Array:
     return jax.tree.reduce(jnp.add, jax.tree.map(lambda a, b: jnp.sum(a * b), left, right))
 
 
-def expand(
-    solve: Solve, layout: Layout, data: Data, theta: Array, reml: bool, exact: bool = True
-) -> Expansion:
+def expand(layout: Layout, data: Data, theta: Array, reml: bool, exact: bool = True) -> Expansion:
     """The expansion at θ. The `exact` one costs products of dense matrices; the other only solves."""
     to_blocks = partial(covariances, layout, data)
     blocks, pull = jax.vjp(to_blocks, theta)
 
     def terms(blocks: Blocks) -> tuple[tuple[Array, Array], Array]:
-        equations = solve(layout, data, blocks)
+        equations = EliminatedEquations(layout, data, blocks)
         return (equations.logdet(reml), equations.quadratic()), stationary(equations.solution())
 
     def differentiate(blocks: Blocks) -> tuple[Blocks, tuple[Blocks, tuple[Array, Array], Array]]:
@@ -89,11 +87,11 @@ def expand(
     return Expansion(value, slopes, -hessians[:, 0] / 2, observed, solution)
 
 
-def expected_information(solve: Solve, layout: Layout, data: Data, theta: Array, reml: bool) -> Array:
+def expected_information(layout: Layout, data: Data, theta: Array, reml: bool) -> Array:
     """That of the exact expansion alone, (k, k), at about half of its cost."""
     to_blocks = partial(covariances, layout, data)
     blocks, pull = jax.vjp(to_blocks, theta)
-    change = jax.linearize(jax.grad(lambda at: solve(layout, data, at).logdet(reml)), blocks)[1]
+    change = jax.linearize(jax.grad(lambda at: EliminatedEquations(layout, data, at).logdet(reml)), blocks)[1]
 
     def row(direction: Array) -> Array:
         return pull(change(along(to_blocks, direction)(theta)))[0]

@@ -111,8 +111,8 @@ class Layout:
 class TermData(NamedTuple):
     """`positions` (1 or L, d, dims); `scale` (d, 1 or L) takes G to the scaled columns of Z.
 
-    For the marginal solver, a term whose rows touch one effect each has its `effect` (n,) and its `value`
-    (n,).
+    For the marginal solver, a term whose rows touch one effect each has its `value` (n,), and its `effect`
+    (n,) unless that is the number of the row.
     """
 
     positions: Numbers

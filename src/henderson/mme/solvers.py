@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from henderson.mme import derivatives, reference
+from henderson.mme import derivatives, marginal, reference
 from henderson.mme.derivatives import along, for_each
 from henderson.mme.elimination import EliminatedEquations
 from henderson.mme.equations import Bias, Equations, Expansion, MseKind, MseParts
@@ -32,22 +32,19 @@ class Solver(NamedTuple):
     mse_derivatives: Callable[..., MseParts]
 
 
-def _fast(equations: derivatives.Solve) -> Solver:
-    expand, expected = (
-        partial(derivatives.expand, equations),
-        partial(derivatives.expected_information, equations),
-    )
-    return Solver(equations, expand, expected, derivatives.mse_derivatives)
-
-
+# The nested and the sparse solver differ in what they eliminate first, which their layouts say.
+_ELIMINATING = Solver(
+    EliminatedEquations, derivatives.expand, derivatives.expected_information, derivatives.mse_derivatives
+)
 SOLVERS = {
     "reference": Solver(
         reference.DenseEquations, reference.expand, reference.expected_information, reference.mse_derivatives
     ),
-    # These two differ in what they eliminate first, which their layouts say.
-    "nested": _fast(EliminatedEquations),
-    "sparse": _fast(EliminatedEquations),
-    "marginal": _fast(MarginalEquations),
+    "nested": _ELIMINATING,
+    "sparse": _ELIMINATING,
+    "marginal": Solver(
+        MarginalEquations, marginal.expand, marginal.expected_information, derivatives.mse_derivatives
+    ),
 }
 
 

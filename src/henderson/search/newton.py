@@ -19,7 +19,7 @@ from henderson.mme import Data, Expansion, Layout, Numbers, covariances, expand,
 from henderson.search import feasible
 from henderson.search.feasible import Box
 from henderson.search.status import Status
-from henderson.search.step import Caution, propose
+from henderson.search.step import Caution, propose, unbounded
 
 # The decrement is about twice the log-likelihood that is left to gain: (distance in standard errors)².
 # A search aims for the first. On the average information it converges only linearly, and aims for the second.
@@ -38,6 +38,8 @@ TIE = 1e-8
 SAME_OPTIMUM = 0.1
 # Each rejection multiplies the damping. At the most, a step is 1e-8 of the gradient: no direction leads up.
 DAMPING_GROWTH, MOST_DAMPING = 4, 1e5
+# How the reach of a user's unbounded parameters changes after a step that is kept, and after one that is not.
+WIDENING, NARROWING = 2, 0.4
 # The steps that may follow a rejected one, before the search goes back and damps it.
 LONGEST_DETOUR = 3
 # Most searches end within this many steps. After them, one that is too slow to overtake the best is given up.
@@ -116,6 +118,7 @@ class State(NamedTuple):
     trial: Array
     detour: Array
     damping: Array
+    radius: Array
     step: Array
     attempt: Array
     done: Numbers
@@ -167,7 +170,7 @@ def begin(plan: Plan, data: Data, search: Search) -> State:
     zero, no, infinity = xp.zeros((), int), xp.array(False), xp.full((), np.inf, float)
     nothing = Expansion(infinity, xp.zeros((2, k)), xp.zeros((k, k)), xp.zeros((k, k)), solution)
     point = Point(x, nothing, infinity, xp.zeros(k), zero + int(Status.BAD_START), no, no)
-    return State(point, point, x, zero, xp.zeros(()), zero, zero, no)
+    return State(point, point, x, zero, xp.zeros(()), xp.ones(()), zero, zero, no)
 
 
 def _evaluate(plan: Plan, data: Data, x: Array) -> tuple[Expansion, Array]:
@@ -181,6 +184,16 @@ def _evaluate(plan: Plan, data: Data, x: Array) -> tuple[Expansion, Array]:
     return at, valid
 
 
+def _with_secant(last: Point, point: Point, moved: Array) -> Array:
+    """The average information, mended by BFGS's rule to give the gradient's change over the last step."""
+    H, step = point.expansion.observed, point.x - last.x
+    change, predicted = point.expansion.gradient - last.expansion.gradient, H @ step
+    mended = (
+        H + jnp.outer(change, change) / (change @ step) - jnp.outer(predicted, predicted) / (predicted @ step)
+    )
+    return jnp.where(moved & (change @ step > 0) & jnp.isfinite(mended).all(), mended, H)
+
+
 def _advance(
     plan: Plan, box: Box, variance: Array, state: State, at: Expansion, valid: Array
 ) -> tuple[State, Array]:
@@ -191,12 +204,18 @@ def _advance(
     slack = jnp.where(state.detour > 0, -TIE, slack)
     accepted = valid & ((state.step == 0) | (at.value <= last.expansion.value + slack))
     damping = jnp.where(accepted, 0, jnp.maximum(1, DAMPING_GROWTH * state.damping))
-    origin, caution, detour = _select(accepted, tried, last), Caution(damping, False), state.detour
+    radius = jnp.where(
+        state.step == 0, 1, jnp.minimum(state.radius * jnp.where(accepted, WIDENING, NARROWING), 1)
+    )
+    if not (plan.exact or plan.layout.linear):
+        tried = tried._replace(expansion=at._replace(observed=_with_secant(last, tried, state.step > 0)))
+    origin, caution, detour = _select(accepted, tried, last), Caution(damping, False, radius), state.detour
     if plan.exact and not plan.layout.linear:
         # A straight step falls off a curved ridge, such as variance ∝ range. A few more from where it fell
         # often regain the ridge far ahead, where damped steps would crawl.
         astray = valid & ~accepted & (state.detour < LONGEST_DETOUR)
-        origin, caution = _select(astray, (tried, Caution(0 * damping, True)), (origin, caution))
+        astray &= ~(unbounded(box).any() & plan.layout.by_user)
+        origin, caution = _select(astray, (tried, Caution(0 * damping, True, radius)), (origin, caution))
         damping = jnp.where(astray, state.damping, damping)
         detour = jnp.where(astray, state.detour + 1, 0)
     trial, decrement, margin = propose(
@@ -206,14 +225,18 @@ def _advance(
     shorter = last.x + jnp.where(damping > 1, LATER_CUT, FIRST_CUT) * (state.trial - last.x)
     trial = jnp.where(~valid & (damping < MOST_DAMPING_TO_CUT), shorter, trial)
     current = _select(accepted, tried._replace(decrement=decrement, margin=margin), last)
-    return state._replace(current=current, trial=trial, detour=detour, damping=damping), accepted
+    return state._replace(
+        current=current, trial=trial, detour=detour, damping=damping, radius=radius
+    ), accepted
 
 
 def _arrived(plan: Plan, before: State, point: Point) -> Array:
     """Whether a point that was just accepted is as near to an optimum as the search can come."""
     stalled = (before.step > 0) & (before.current.decrement <= point.decrement)
+    # Newton's method is slow only where the optimum is at infinity, or V is all but flat.
+    crawls = plan.exact & (before.step > PATIENCE) & (point.decrement > before.current.decrement / 2)
     aim = EXACT_DECREMENT if plan.exact else AVERAGE_DECREMENT
-    return (point.decrement < aim) | (stalled & (point.decrement < NOISY_DECREMENT))
+    return (point.decrement < aim) | ((stalled | crawls) & (point.decrement < NOISY_DECREMENT))
 
 
 def _status(point: Point, stuck: Array, pole: Array) -> Array:

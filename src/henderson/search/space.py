@@ -23,6 +23,8 @@ FEW_TRIES = 3
 FACTOR_TRIES = 8
 # The most starts × rows × parameters: with more rows a search costs more, and rival optima are rarer.
 BUDGET = 100_000
+# With so many unbounded parameters of the user's, as in a network, no few starts would cover the space.
+NETWORK = 8
 # How near a bound, in standard errors, an optimum may be a local one: in a linear model, and in any other.
 DOUBT, SHAPE_DOUBT = 2.0, 4.0
 # A shape crosses its box in no fewer steps than this. A leap could end where V is stationary.
@@ -55,12 +57,14 @@ def _effort(system: System, layout: Layout, table: starts.StartTable, count: int
     if layout.large:
         least = FEW_TRIES if table.factors or known else 1
         return least, FEW_TRIES, -np.inf if layout.linear else 0.0
+    if layout.by_user and np.sum(table.shape & np.isinf(table.lower) & np.isinf(table.upper)) >= NETWORK:
+        return 1, FEW_TRIES, -np.inf
     usual = FEW_TRIES if layout.count < 3 else len(starts.SHARES)
     if known:
         return count, count, DOUBT
     if layout.linear:
         return 1, usual, DOUBT
-    tries = int(np.clip(BUDGET / (len(system.design.y) * max(layout.count, 1)), usual, count))
+    tries = int(np.clip(BUDGET / (system.nobs * max(layout.count, 1)), usual, count))
     return (min(tries, FACTOR_TRIES) if table.factors else usual), tries, SHAPE_DOUBT
 
 
@@ -68,7 +72,8 @@ class Space:
     """For the likelihood of a `system`, from `start` and with `fixed`, both by parameter number.
 
     Their values are the user's, so a term that they touch in part must have its own θ in the system.
-    Nothing here depends on the design's own y: `search` lacks the starts, which each response gets anew.
+    Nothing here depends on the design's own y: `search` lacks the starts, which each response gets anew. A
+    `count` of starts overrules the usual effort.
     """
 
     def __init__(
@@ -79,8 +84,10 @@ class Space:
         fixed: Mapping[int, float],
         device: Devices = None,
         penalty: Recording | None = None,
+        count: int | None = None,
     ) -> None:
         self.system, self.start, self.fixed, self.device = system, start, fixed, device
+        self.count = count
         self.held = np.array([i in fixed for i in range(system.layout.count)], bool)
         layout = replace(_search_layout(system.layout, self.held), penalty=penalty)
         parameters = _parameters(system, layout)
@@ -96,6 +103,8 @@ class Space:
             box = Alone().map(starts.holding, layout, box, self.given, self.unit_starts, size=1)
         least, tries, doubt = _effort(system, layout, table, len(self.unit_starts))
         least, tries = (min(n + table.rival_count, len(self.unit_starts)) for n in (least, tries))
+        if count is not None:
+            least = tries = min(count, len(self.unit_starts))
         self.search = Search(
             box=box,
             starts=None,
@@ -113,7 +122,9 @@ class Space:
 
     def along(self, system: System) -> Space:
         """The same space in another system of the design."""
-        return Space(system, self.plan.reml, self.start, self.fixed, self.device, self.plan.layout.penalty)
+        return Space(
+            system, self.plan.reml, self.start, self.fixed, self.device, self.plan.layout.penalty, self.count
+        )
 
     def starts_for(self, responses: Response, runner: Runner | Alone) -> tuple[np.ndarray, np.ndarray]:
         """The starts (..., tries, k) of the responses, and what puts a user's start outside, (..., k)."""

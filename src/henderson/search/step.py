@@ -17,7 +17,7 @@ from jax import Array
 from henderson.mme import Expansion, Layout
 from henderson.runtime.linalg import factor, identity, matmul
 from henderson.search import feasible
-from henderson.search.feasible import Box
+from henderson.search.feasible import Box, Face
 
 # Added to the unit diagonal of each candidate, so that a flat direction does not make it singular.
 RIDGES = np.array([1e-13, 1e-13, 1e-8])
@@ -27,6 +27,8 @@ ACROSS = 1e-2
 NEAR = 2
 # A damping well below this only shortens a step. One above it also turns the step to the gradient.
 TURNING = 100
+# The penalties on the length of a step that are tried, in log-likelihood at the end of its reach.
+LAMBDAS = np.geomspace(1e-7, 1e4, 17)
 
 
 def _scoring(layout: Layout, exact: bool, box: Box, at: Expansion) -> Array:
@@ -41,10 +43,14 @@ def _scoring(layout: Layout, exact: bool, box: Box, at: Expansion) -> Array:
 
 
 class Caution(NamedTuple):
-    """`damping` shortens a step and turns it to the gradient. A `detour` starts from a rejected point."""
+    """`damping` shortens a step and turns it to the gradient. A `detour` starts from a rejected point.
+
+    An `unbounded` parameter of the user's moves by at most `radius` times its size, which is at least 1.
+    """
 
     damping: Array
     detour: Array | bool
+    radius: Array
 
 
 def propose(
@@ -76,6 +82,30 @@ def _along_ridges(expected: Array) -> Array:
     return jnp.nan_to_num(matmul(squared := matmul(shares, shares), squared))
 
 
+def _solved(face: Face, gap: Array, H: Array) -> tuple[Array, Array]:
+    """Newton's move from the `face`'s point for each candidate of H, (k, m), and whether it is definite."""
+    R, N = feasible.restrict(face, H)
+    inverse, logdet = factor(N, definite=True)
+    pull = matmul(R.T, jnp.sum(H * gap[:, None], axis=1) - gap[:, None])
+    return matmul(R, jnp.sum(inverse * pull, axis=1)), jnp.isfinite(logdet)
+
+
+def unbounded(box: Box) -> Array:
+    """(k,): the shapes that have no bound, as the weights of a network have none."""
+    return (box.power == 0) & jnp.isinf(box.lower) & jnp.isinf(box.upper)
+
+
+def _within_reach(face: Face, gap: Array, H: Array, move: Array, lengths: Array) -> Array:
+    """The `move` if its step is short enough, and else Levenberg and Marquardt's with the least λ that is.
+
+    A step is too long if some entry of it, times its entry of `lengths`, exceeds 1.
+    """
+    moves, usable = _solved(face, gap, H[:, :, None] + jnp.diag(lengths**2)[:, :, None] * LAMBDAS)
+    moves, usable = jnp.column_stack([move, moves]), jnp.append(True, usable)
+    short = usable & (jnp.abs((moves - gap[:, None]) * lengths[:, None]).max(axis=0) <= 1)
+    return jnp.where(short.any(), moves[:, jnp.argmax(short)], move)
+
+
 def _step(
     layout: Layout, exact: bool, box: Box, floor: Array, x: Array, at: Expansion, caution: Caution
 ) -> tuple[Array, Array, Array]:
@@ -93,7 +123,7 @@ def _step(
     scale = feasible.standard_errors(layout, precision)
 
     # The candidates, best first. The last serves where the information is singular.
-    H = jnp.stack([at.observed if exact else scoring, scoring, scoring], axis=2)
+    H = jnp.stack([at.observed if exact or not layout.linear else scoring, scoring, scoring], axis=2)
     H = (H + eye * lift) * (scale[:, None] * scale)[:, :, None]
     if exact and not layout.linear:
         H = H.at[:, :, 0].add(_along_ridges(H[:, :, 1]))
@@ -102,18 +132,20 @@ def _step(
     rate = 1 / (1 + damping + turning)
     damped = rate * ((1 + damping) * H + eye * (turning + RIDGES + ACROSS * caution.detour))
     face = feasible.project(layout, box, x - rate * scale**2 * at.gradient, scale)
-    R, N = feasible.restrict(face, damped)
-    inverse, logdet = factor(N, definite=True)
     gap = (x - face.point) / scale
-    pull = matmul(R.T, jnp.sum(damped * gap[:, None], axis=1) - gap[:, None])
-    moves = matmul(R, jnp.sum(inverse * pull, axis=1))
+    moves, usable = _solved(face, gap, damped)
     steps = moves - gap[:, None]
     gains = jnp.abs(jnp.sum(steps * (scale * at.gradient)[:, None], axis=0))
-    usable = jnp.isfinite(logdet + gains)
+    usable &= jnp.isfinite(gains)
     near = usable[0] & (jnp.fmin(gains[0], gains[1]) < NEAR)
     chosen = np.arange(3) == jnp.where(near, 0, jnp.where(usable[1], 1, 2))
     move, step, gain = (jnp.sum(jnp.where(chosen, each, 0), axis=-1) for each in (moves, steps, gains))
-    decrement = (gain + jnp.sum(H[:, :, 2] * step * step[:, None])) / 2
+    decrement = (gain + jnp.abs(jnp.sum(H[:, :, 2] * step * step[:, None]))) / 2
+    if layout.by_user:
+        curvature = jnp.where(gain < NEAR * len(x), damped[:, :, 0], damped[:, :, 1])
+        move = _within_reach(
+            face, gap, curvature, move, unbounded(box) * scale / (caution.radius * jnp.maximum(jnp.abs(x), 1))
+        )
 
     trial = feasible.project(layout, box, face.point + scale * move, scale).point
     excess = jnp.max(jnp.abs(trial - x) / box.reach)

@@ -104,9 +104,12 @@ def as_matrices(rows: WeightedDesign, solver: str, listed: Collection[int] = ())
     fixed, X = rows.orthogonal_X()
     Z = _crossed_columns(rows, [i for i in levels if i not in listed], levels)
     W = X if Z is None else np.hstack([Z.toarray(), X])
-    row_blocks = blocking.as_one_block(design.residual, n, blocked=rows.block is not None)
+    # The rows go in the order of the largest field's places, whose G then needs no look-up.
+    field = max(listed, key=lambda i: design.terms[i].shape[1], default=None)
+    order = np.arange(n) if field is None else np.argsort(rows.bases[field].Z.indices, kind="stable")
+    row_blocks = blocking.as_one_block(design.residual, order, blocked=rows.block is not None)
     base = Base(
-        W[:, :, None], np.ones((n, 1)), np.ones(1), positions=row_blocks.positions, known=row_blocks.known
+        W[order, :, None], np.ones((n, 1)), np.ones(1), positions=row_blocks.positions, known=row_blocks.known
     )
     reduction = Reduction(design.offset, rows.root_weights, X, row_blocks.Q, 0 * X, None, Z, False, n, 0)
     arrays = Arrays(base, np.zeros((W.shape[1],) * 2), None, ())

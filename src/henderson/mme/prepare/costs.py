@@ -28,8 +28,8 @@ OVERHEAD_COLUMNS, OVERHEAD_BESIDE_PRECISION = 1500, 800
 # The numbers that the tables of a fit hold at once: for each of the rest; for each of an inner pair, an outer
 # pair and a link; and for each entry of the dense columns of X.
 HELD_REST, HELD_INNER, HELD_OUTER, HELD_LINK, HELD_DENSE_COLUMN = 24, 40, 8, 80, 30
-# The same for each entry of V, in the marginal solver.
-HELD_V = 24
+# The same for each entry of V and of each of its derivatives, in the marginal solver.
+HELD_V, HELD_SLOPE = 12, 3
 # That solver is the faster one up to so many rows for each place of a field.
 ROWS_A_PLACE = 1.5
 
@@ -62,7 +62,7 @@ def covers_all_rows(design: Design) -> bool:
 
 def marginal_bytes(design: Design) -> float:
     """About the most memory that the marginal solver takes, with its tables."""
-    return 8.0 * HELD_V * len(design.y) ** 2
+    return 8.0 * (HELD_V + HELD_SLOPE * len(design.parameters)) * len(design.y) ** 2
 
 
 def check_marginal(design: Design) -> None:

@@ -170,16 +170,17 @@ def by_blocks(residual: Residual, block: np.ndarray, levels: int) -> RowBlocks:
     return RowBlocks(Q, (Q.T @ np.ones(n)).reshape(shape) > 0, positions=at, known=known)
 
 
-def as_one_block(residual: Residual, n: int, blocked: bool) -> RowBlocks:
-    """All n rows as one group. If R is `blocked`, it is known to be 0 between the blocks of R₀."""
-    rows, whole = np.arange(n), RowBlocks(sparse.eye_array(n, format="csr"), np.ones((n, 1), bool))
+def as_one_block(residual: Residual, order: np.ndarray, blocked: bool) -> RowBlocks:
+    """All n rows as one group, in this `order`. If R is `blocked`, it is known to be 0 between its blocks."""
+    n, slot = len(order), np.argsort(order)
+    whole = RowBlocks(sparse.eye_array(n, format="csr")[slot], np.ones((n, 1), bool))
     if not blocked:
         return whole
-    known = _known_blocks(residual, rows, np.zeros(n, int), (n, 1)) or KnownBlocks(None, None)
+    known = _known_blocks(residual, slot, np.zeros(n, int), (n, 1)) or KnownBlocks(None, None)
     if residual.structure is not None and (residual.block is None or residual.block.any()):
-        block = rows if residual.block is None else residual.block
+        block = order if residual.block is None else residual.block[order]
         known = known._replace(factor=(block[:, None] == block)[:, :, None].astype(float))
-    positions = np.zeros((n, 1)) if residual.positions is None else residual.positions
+    positions = np.zeros((n, 1)) if residual.positions is None else residual.positions[order]
     return replace(whole, positions=positions[None], known=known)
 
 

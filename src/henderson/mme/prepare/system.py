@@ -75,7 +75,7 @@ class System:
         self.design, self.fixed_rotation = design, fixed_rotation
         self.reweighted, self.asked_solver = reweighted, solver
         self._resident: dict[Device, Data] = {}
-        n = len(design.y)
+        self.nobs = n = len(design.y)
         weights, block = as_weighted_blocks(design.residual, n)
         unit = 1.0 if weights is None else 1 / float(np.mean(weights))
         root_weights = None if weights is None else np.sqrt(weights * unit)
@@ -140,9 +140,7 @@ class System:
             work = costs.operations(self.indexing.graph, len(arrays.cross_products))
             large = work * layout.count > LARGE_SPARSE_WORK
         unpooled_batch = not self.padded and (arrays.base is None or arrays.base.moments is None)
-        self.layout = replace(
-            layout, large=large, by_vectors=large or unpooled_batch or layout.solver == "marginal"
-        )
+        self.layout = replace(layout, large=large, by_vectors=large or unpooled_batch)
 
     def _loads(self) -> np.ndarray:
         """`Data.loads`, by Gershgorin's bound."""
@@ -165,8 +163,12 @@ class System:
         in_sparsity = self.indexing is not None and not isinstance(term.kernel, np.ndarray)
         if term.kernel is not None and i in self.crossed and not in_sparsity:
             kernel = pad(pad(dense_kernel(term.kernel), levels), levels, axis=0)
-        Z = self.bases[i].Z
-        return TermData(positions, scale, kernel, *((Z.indices, Z.data) if i in self._listed else ()))
+        if i not in self._listed:
+            return TermData(positions, scale, kernel)
+        assert self.row_blocks is not None
+        Z = self.bases[i].Z[np.argsort(self.row_blocks.Q.indices)]
+        in_order = levels == 1 and kernel is None and np.array_equal(Z.indices, np.arange(Z.shape[1]))
+        return TermData(positions, scale, kernel, None if in_order else Z.indices, Z.data)
 
     @np.errstate(over="ignore", invalid="ignore")
     def respond(self, Y: np.ndarray) -> Response:

@@ -57,12 +57,13 @@ def write_problem(problem: Problem) -> Json:
         "fixed": {names[i]: float(value) for i, value in problem.fixed.items()},
         **({} if problem.penalty is None else {"penalty": problem.penalty.matrices.tolist()}),
         **({"stated": True} if problem.stated else {}),
+        **({} if problem.starts is None else {"starts": problem.starts}),
     }
 
 
 def read_problem(reader: ZipReader, section: Json, systems: Systems, given: HandedIn) -> Problem:
     """The problem of that section."""
-    known(section, "method", "information", "start", "fixed", "penalty", "stated")
+    known(section, "method", "information", "start", "fixed", "penalty", "stated", "starts")
     for key, choices in (("method", METHODS), ("information", INFORMATION)):
         if section[key] not in choices:
             raise Unknown(section[key])
@@ -75,7 +76,15 @@ def read_problem(reader: ZipReader, section: Json, systems: Systems, given: Hand
         given.penalty_of(systems.design, section["penalty"], reader.name) if "penalty" in section else None
     )
     return Problem(
-        systems, section["method"], section["information"], start, fixed, None, penalty, "stated" in section
+        systems,
+        section["method"],
+        section["information"],
+        start,
+        fixed,
+        None,
+        penalty,
+        "stated" in section,
+        section.get("starts"),
     )
 
 

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from henderson import closed_form, cov, plot
     from henderson.api.compare import compare
     from henderson.api.fit import Fit
+    from henderson.api.fit_by import fit_by
     from henderson.api.fits import Fits
     from henderson.api.load import load
     from henderson.api.model import Model
@@ -48,6 +49,7 @@ __all__ = [
     "cov",
     "enable_cache",
     "fit",
+    "fit_by",
     "load",
     "plot",
     "read_table",
@@ -66,6 +68,7 @@ _HOMES = {
     "compare": "api.compare",
     "enable_cache": "runtime.cache",
     "fit": "api.one_step",
+    "fit_by": "api.fit_by",
     "load": "api.load",
     "read_table": "files",
     "verify": "verification.verify",

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Generic, TypeAlias
+from typing import Any, Generic, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -17,16 +17,17 @@ from henderson.analysis import derived, multiplicity
 from henderson.analysis.contrast_weights import Kind
 from henderson.analysis.means import Request
 from henderson.analysis.means_query import MeansQuery
+from henderson.api.fit import Fit
 from henderson.api.pickling import pickled, pickled_record, save
 from henderson.api.result import ModelType, frozen, refuse_change, shallow_copy
 from henderson.core import methods
 from henderson.estimation.diagnoses import LABELS
 from henderson.estimation.problem import Problem
 from henderson.inference.effects import effects_of
-from henderson.inference.functions import Functions, FunctionsLike, coefficients_of, parse
+from henderson.inference.functions import Functions, FunctionsLike, coefficients_of
 from henderson.inference.wald import Test
 from henderson.mme import in_user_theta
-from henderson.repeated import analyses, tables
+from henderson.repeated import analyses, members, moderation, tables
 from henderson.repeated.run import Run
 from henderson.runtime.concrete import needs_values
 from henderson.runtime.public import Pickled
@@ -65,12 +66,14 @@ class Tests(Test):
 
 
 class Fits(Generic[ModelType]):
-    """The result of `Model.fit_many` or `Model.scan`. It cannot be changed.
+    """The result of `Model.fit_many`, `Model.scan` or `hd.fit_by`. It cannot be changed.
 
     Arrays have the m responses first. A response whose `status` is not "converged" has NaN throughout.
     Tables, `ddf` and `functions` are those of `Fit`; the tables stand one below the other, indexed by
     response and name. Functions of random effects read Y again, so it must not have changed. With weights
     or in a scan, every table reads its matrices again.
+
+    `many[name]` is the `Fit` of one response.
 
     With `across`, a table gains the column p_adjusted: for each function, its p adjusted over the responses
     that have one. "bh" controls the false discovery rate, and "holm" the family-wise error rate.
@@ -96,6 +99,17 @@ class Fits(Generic[ModelType]):
 
     def __len__(self) -> int:
         return len(self._run.checksums)
+
+    @needs_values
+    def __getitem__(self, name: Hashable) -> Fit[ModelType]:
+        """The whole `Fit` of one of the `responses`, with no new search. Y must not have changed."""
+        from henderson.api.model import model_of
+
+        fitted = members.fitted(self._run, name)
+        return Fit(cast(ModelType, model_of(fitted.problem.systems)), fitted)
+
+    def __iter__(self) -> Iterator[Hashable]:
+        return iter(self.responses)
 
     def __repr__(self) -> str:
         formula, method = self._problem.design.title, self.method.upper()
@@ -178,7 +192,7 @@ class Fits(Generic[ModelType]):
         return self._problem.method_of(ddf)
 
     def _parse(self, functions: FunctionsLike) -> Functions:
-        return parse(self._problem.batch_space.system, functions)
+        return self._run.job.parse(functions)
 
     def _present(
         self, table: dict[str, np.ndarray], rows: pd.Index, arrays: bool, across: str | None = None
@@ -243,6 +257,7 @@ class Fits(Generic[ModelType]):
         Returns:
             The tables of u, or of the term's part of it.
         """
+        self._run.job.require_shared_effects()
         return self._table(effects_of(self._problem.design, term), ddf, level, arrays, across)
 
     @needs_values
@@ -496,6 +511,24 @@ class Fits(Generic[ModelType]):
             fn, design.parameter_names, self.theta, root, level, scale, self.boundary
         )
         return self._present(table, labels.rename("name"), arrays)
+
+    @needs_values
+    def moderate(self) -> Fits[ModelType]:
+        """Borrow variances across the responses by empirical Bayes, as limma's eBayes does.
+
+        The variance of each stratum, such as within and between subjects, is drawn towards a prior that is
+        estimated from all responses, and gains that prior's degrees of freedom. Y is read again.
+
+        Returns:
+            Fits whose `theta`, `b` and tables are at the moderated variances. They have no `loglik`.
+
+        Example:
+            >>> model = hd.Model.from_formula("Reaction ~ Days + (1 | Subject)", sleep)
+            >>> many = model.fit_many(fit.simulate(50, seed=1))
+            >>> bool((many.moderate().theta.std(axis=0) < many.theta.std(axis=0)).all())
+            True
+        """
+        return type(self)(self._model, moderation.moderated(self._run))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file, which `hd.load` opens in this and every later version.

@@ -12,6 +12,7 @@ from henderson.analysis.profile import Profile
 from henderson.analysis.resampling import BootstrapTest
 from henderson.api.bootstrap import Bootstrap
 from henderson.api.fit import Fit
+from henderson.api.fit_by import fits_by
 from henderson.api.fits import Fits, Tests
 from henderson.api.model import model_of
 from henderson.api.release import read_pickle
@@ -114,6 +115,8 @@ def _result(subject: Subject) -> object:
         return Bootstrap(fit, subject.seed, subject.run)
     if isinstance(subject, Fitted):
         return Fit(model_of(subject.problem.systems), subject)
+    if isinstance(subject, Run) and subject.job.has_own_rows:
+        return fits_by(subject)
     if isinstance(subject, Run):
         return Fits(model_of(subject.job.problem.systems.model), subject)
     return model_of(subject)

@@ -97,7 +97,7 @@ class Model:
         solver: str = "auto",
     ) -> None:
         design = from_matrices(y, X, Z, weights=weights, offset=offset, known_variance=known_variance)
-        self._original, self._new = _with_solver(design, solver), NOTHING
+        self._original, self._new = with_solver(design, solver), NOTHING
 
     @classmethod
     @needs_values
@@ -147,7 +147,7 @@ class Model:
             covariances=covariances,
         )
         model = cls.__new__(cls)
-        model._original, model._new = _with_solver(design, solver), NOTHING
+        model._original, model._new = with_solver(design, solver), NOTHING
         return model
 
     def replace(
@@ -769,7 +769,7 @@ class Model:
         return Fits(self, run)
 
 
-def _with_solver(design: Design, solver: str) -> Systems:
+def with_solver(design: Design, solver: str) -> Systems:
     """A model that its solver cannot take is refused at once."""
     if one_of("solver", solver, ("auto", *SOLVERS)) == "reference":
         check_reference(design)
@@ -810,4 +810,4 @@ def systems_of(model: Model) -> Systems:
 
 def by_reference(model: Model) -> Model:
     """The same model with the reference solver."""
-    return model_of(_with_solver(model._design, "reference"))
+    return model_of(with_solver(model._design, "reference"))

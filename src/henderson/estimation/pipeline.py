@@ -38,9 +38,10 @@ def estimate(problem: Problem, sample: Sample, runner: Runner) -> Estimates:
         else:
             reduced = route.reduce(own)
             found, left = batch.first_pass(route.space, reduced, problem.information, runner)
-            found.undetermined[:] = _undetermined(route.space.system.fixed, problem)
+            whole = problem.batch_space.system.fixed
+            found.undetermined[:] = undetermined(route.space.system.fixed, whole)
             for j, basis in reduced.bases.items():
-                found.undetermined[j] = _undetermined(basis, problem)
+                found.undetermined[j] = undetermined(basis, whole)
                 if problem.systems.scanned and basis.aliased[-1]:
                     left = np.union1d(left, [j])
         with placed(runner.devices[0]):
@@ -72,7 +73,7 @@ def screened(problem: Problem, sample: Sample) -> Estimates:
 
 
 def _alone(whole: Problem, route: Route, response: Sample) -> Estimates:
-    """The record of one of many responses, without its axis, and with its Σ."""
+    """That of a response that no batch has finished."""
     problem, y = route.alone(response)
     unfitted = take(Estimates.blank(problem.design, 1), 0)
     # This comes before the system is made, which may have a kernel to decompose.
@@ -83,18 +84,23 @@ def _alone(whole: Problem, route: Route, response: Sample) -> Estimates:
     ):
         return unfitted._replace(status=np.array(Status.ALIASED))
     try:
-        basis = problem.space.system.fixed
+        return one_of_many(problem, y, whole.batch_space.system.fixed)
     except NotEstimableError:
         return unfitted
-    one = take(estimate_one(problem, y), 0)._replace(undetermined=_undetermined(basis, whole))
+
+
+def one_of_many(problem: Problem, y: np.ndarray, whole: FixedBasis) -> Estimates:
+    """The record of one response, without its axis, and with its Σ. `whole` is the basis of X on all rows."""
+    one = take(estimate_one(problem, y), 0)
+    one = one._replace(undetermined=undetermined(problem.space.system.fixed, whole))
     if one.root is None:
         return one._replace(root=theta_root(problem, system_of(problem, one), one, y))
     return one
 
 
-def _undetermined(basis: FixedBasis, whole: Problem) -> np.ndarray:
+def undetermined(basis: FixedBasis, whole: FixedBasis) -> np.ndarray:
     """(p,): the fixed effects that the rows of a `basis` leave open, though all rows would not."""
-    newly_aliased = ~whole.batch_space.system.fixed.aliased[basis.aliased]
+    newly_aliased = ~whole.aliased[basis.aliased]
     return np.count_nonzero(basis.null[:, newly_aliased], axis=1) > 0
 
 

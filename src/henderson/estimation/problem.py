@@ -30,7 +30,7 @@ class Problem:
 
     `start` and `fixed` map the numbers of parameters to the user's values. `device` is the user's choice for
     a single fit. A `penalty` is taken off the log-likelihood. A θ that is `stated` stands in for the
-    estimate.
+    estimate. `starts` is the user's number of starts, if there is one.
     """
 
     systems: Systems

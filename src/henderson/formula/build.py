@@ -10,9 +10,10 @@ from scipy import sparse
 
 from henderson.cov.catalogue import catalogue
 from henderson.cov.custom import Custom
-from henderson.errors import InputError
+from henderson.errors import InputError, collected
 from henderson.formula.coding import CodedDesign, Coding, total_offset
 from henderson.formula.columns import learn_columns
+from henderson.formula.kernels import as_argument
 from henderson.formula.known import KnownVariance
 from henderson.formula.lookalikes import warn_of_lookalikes
 from henderson.formula.parse import leaves, parse_formula, parse_residual
@@ -34,12 +35,15 @@ def from_formula(
     known_variance: str | ArrayLike | sparse.sparray | None = None,
     kernels: Mapping[str, object] | None = None,
     covariances: Mapping[str, Custom] | None = None,
+    within: np.ndarray | None = None,
 ) -> CodedDesign:
     """The model on the rows that are complete in every column that it uses.
 
     `data` is a pandas, polars or Arrow frame, a dict of columns or a path. `weights`, `offset` and
     `known_variance` are column names or arrays, and the last may be a matrix. Known variances replace σ²I,
     unless `residual` is given: `residual="nugget"` is σ²I itself.
+
+    If the rows are those of several data sets, `within` has the number of each row's, or NaN.
     """
     if not isinstance(formula, str):
         raise InputError(
@@ -56,9 +60,9 @@ def from_formula(
     response = [] if model.response is None else [model.response]
     atoms = [*response, *(atom for term in model.fixed for atom in term), *model.offsets]
     atoms += [atom for random in (*model.random, errors) if random for atom in random.atoms]
-    table = Table(data)
+    table = data if isinstance(data, Table) else Table(data)
     known = KnownVariance.of(known_variance, len(table.index))
-    arguments = {"weights": weights, "offset": offset, "known_variance": known.variances}
+    arguments = {"weights": weights, "offset": offset, "known_variance": known.variances, "within": within}
     rows = Rows(table, atoms, arguments)
     drop_weightless(rows)
     rows.require_any()
@@ -93,3 +97,16 @@ def from_formula(
         source=Source.of(rows, arguments, customs),
         residual_formula=residual,
     )
+
+
+def again(design: CodedDesign, source: Source, more: str = "") -> CodedDesign:
+    """The same model of another `source`, with any `more` after its formula. It gives no warning again."""
+    with collected():
+        return from_formula(
+            f"{design.formula}{more}",
+            source.frame(),
+            residual=design.residual_formula,
+            kernels={term.name: as_argument(term) for term in design.terms},
+            covariances=source.covariances,
+            **source.arguments,
+        )

@@ -52,7 +52,7 @@ def learn_residual(
         return Residual(Identity(1), weights=weights, known=known, known_covariances=between), ()
 
     independent = is_independent(written.structure)
-    block, subjects = rows.factor(written.group)
+    block, subjects = rows.groups(written.group)
     if not independent:
         what = f"The number of rows in one block of {written.text}"
         limits.check(what, np.bincount(block).max(), limits.BLOCK_SIZE)
@@ -122,7 +122,7 @@ def _refuse_repeats(
     first, second = np.flatnonzero(pair == np.bincount(pair).argmax())[:2]
     within = ""
     if written.group:
-        within = f" for {written_name(written.group)}[{rows.factor(written.group)[1][block[first]]}]"
+        within = f" for {written_name(written.group)}[{rows.groups(written.group)[1][block[first]]}]"
     raise InputError(
         f"In the residual {written.text}, {place_label(dimensions, places[first])} is "
         f"repeated{within}: {rows.where(first, second)}.{advice}"

@@ -158,6 +158,14 @@ class Rows:
                 f"Mend that cell, or write C({name}) if the column is a factor."
             )
 
+    def groups(self, atoms: Interaction) -> tuple[np.ndarray, pd.Index]:
+        """`factor`, but where the rows are `within` several data sets, each has groups of its own."""
+        codes, levels = self.factor(atoms)
+        if "within" not in self._arguments:
+            return codes, levels
+        codes, example = combine([self._arguments["within"].values.astype(np.intp), own := codes])
+        return codes, levels[own[example]]
+
     def factor(self, atoms: Interaction) -> tuple[np.ndarray, pd.Index]:
         """The codes and levels of `a` or of `a:b`, whose levels are the combinations that occur."""
         if not atoms:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -48,8 +48,20 @@ class Source:
             numbers = isinstance(series.dtype, np.dtype) and series.dtype.kind in "fiub"
             already_copied = numbers and name in rows.columns and rows.count == len(series)
             columns[name] = rows.columns[name].values if already_copied else vector_of(series).copy()
-        given = {name: _own(value) for name, value in arguments.items() if value is not None}
+        given = {name: own_argument(value) for name, value in arguments.items() if value is not None}
         return cls(rows.table.index, columns, given, covariances)
+
+    def on_rows(self, rows: np.ndarray) -> Source:
+        """That of some rows, by their numbers, as one data set."""
+
+        def own(given: Any) -> Any:
+            if sparse.issparse(given):
+                return given[rows][:, rows]
+            return given if isinstance(given, str) else given[rows]
+
+        columns = {name: values[rows] for name, values in self.columns.items()}
+        arguments = {name: own(given) for name, given in self.arguments.items() if name != "within"}
+        return Source(self.index[rows], columns, arguments, self.covariances)
 
     def frame(self) -> pd.DataFrame:
         """The columns with their index."""
@@ -59,7 +71,8 @@ class Source:
         return pd.DataFrame(columns, copy=False).set_axis(self.index)
 
 
-def _own(argument: str | ArrayLike) -> str | np.ndarray | sparse.csr_array:
+def own_argument(argument: str | ArrayLike) -> str | np.ndarray | sparse.csr_array:
+    """An argument as a `Source` keeps it."""
     if isinstance(argument, str | sparse.csr_array):
         return argument
     series = argument if isinstance(argument, pd.Series) else pd.Series(np.asanyarray(argument))

@@ -117,10 +117,12 @@ def learn_terms(
         if isinstance(random.group, Shared):
             codings.append(_over_roles(name, random, random.group, rows, families, kernels.get(name)))
             continue
-        grouping = _Levels(name, *rows.factor(random.group))
-        if kernels.get(name) is not None:
-            K, levels, places = read_kernel(name, kernels[name], grouping.levels)
-            grouping = _Levels(name, places[grouping.level], levels, K)
+        if kernels.get(name) is None:
+            grouping = _Levels(name, *rows.groups(random.group))
+        else:
+            level, seen = rows.factor(random.group)
+            K, levels, places = read_kernel(name, kernels[name], seen)
+            grouping = _Levels(name, places[level], levels, K)
         part = random.structure
         if isinstance(part, Part) and _has_columns(part, rows, families[part.family]):
             codings.append(_over_columns(random, part, grouping, rows, families[part.family]))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cache
 
@@ -57,19 +57,28 @@ def estimators(
 def _together(
     route: Route, estimates: Estimates, sample: Sample, runner: Runner
 ) -> tuple[np.ndarray, Estimator]:
-    """Those that the batch could have finished: their θ̃ is in its bases, and it loses no digits there."""
     assert route.space is not None
-    system = route.space.system
-    members = route.members[(same_bases(estimates.term_bases, system) & ~estimates.rotated)[route.members]]
 
-    @cache
-    def reduced() -> ReducedResponses:
-        return route.reduce(
-            (sample if len(members) == len(sample.y) else take(sample, members)).on_rows(route.rows)
-        )
+    def reduce(members: np.ndarray) -> ReducedResponses:
+        own = sample if len(members) == len(sample.y) else take(sample, members)
+        return route.reduce(own.on_rows(route.rows))
 
+    return together(route.space.system, route.members, reduce, route.own_data, estimates, runner)
+
+
+def together(
+    system: System,
+    members: np.ndarray,
+    reduce: Callable[[np.ndarray], ReducedResponses],
+    own_data: bool,
+    estimates: Estimates,
+    runner: Runner,
+) -> tuple[np.ndarray, Estimator]:
+    """The `members` that a batch could have finished: θ̃ is in its bases, and it loses no digits there."""
+    members = members[(same_bases(estimates.term_bases, system) & ~estimates.rotated)[members]]
+    reduced = cache(lambda: reduce(members))
     kept, bases = np.arange(len(members)), None
-    if route.own_data and len(members):
+    if own_data and len(members):
         kept = np.flatnonzero(reduced().sound & ~_lacks_residual(system, estimates.working[members]))
         bases = {i: reduced().bases[j] for i, j in enumerate(kept.tolist()) if j in reduced().bases}
     own = take(estimates, members[kept])
@@ -94,8 +103,13 @@ def _lacks_residual(system: System, theta: np.ndarray) -> np.ndarray:
 
 def _alone(route: Route, estimates: Estimates, response: Sample, runner: Runner) -> Estimator:
     problem, y = route.alone(response.on_rows(route.rows))
-    system = pipeline.system_of(problem, take(estimates, 0))
     own_rows = problem is not route.problem or not isinstance(route.rows, slice)
+    return alone(Single(problem, y, own_rows), estimates, runner)
+
+
+def alone(single: Single, estimates: Estimates, runner: Runner) -> Estimator:
+    """That of one response, whose `estimates` have their axis."""
+    system, y = pipeline.system_of(single.problem, take(estimates, 0)), single.y
     singly = replace(runner, batched=False)
     return Estimator(
         system,
@@ -104,5 +118,5 @@ def _alone(route: Route, estimates: Estimates, response: Sample, runner: Runner)
         lambda: np.asarray(estimates.root),
         lambda: system.respond(y[None]),
         singly,
-        single=Single(problem, y, own_rows),
+        single=single,
     )

@@ -49,6 +49,7 @@ from henderson.mme.layout import (
 )
 from henderson.mme.mse import Scattered
 from henderson.mme.prepare.costs import check_marginal, check_reference, covers_all_rows
+from henderson.mme.prepare.partition import Partition, joint_system
 from henderson.mme.prepare.places import scatter
 from henderson.mme.prepare.prepared import Prepared
 from henderson.mme.prepare.reduction import Reduction

@@ -189,9 +189,9 @@ class Data(NamedTuple):
 
 
 class OwnData(NamedTuple):
-    """What a response with its own weights or covariate has in place of the shared arrays, by their names.
+    """What a response with its own weights, covariate or rows has in place of the shared arrays, by their names.
 
-    The first six are those of `Data`, and the others those of its `Base`. `value` is that of its `Entries`.
+    The first eight are those of `Data`, and the others those of its `Base`. `value` is its `Entries`'.
     """
 
     cross_products: Numbers | None = None
@@ -200,9 +200,13 @@ class OwnData(NamedTuple):
     df: Numbers | None = None
     unit: Numbers | None = None
     aliased: Numbers | None = None
+    terms: tuple[TermData, ...] | None = None
+    parents: tuple[Numbers, ...] | None = None
     columns: Numbers | None = None
     present: Numbers | None = None
     Z: Numbers | None = None
+    positions: Numbers | None = None
+    known: Numbers | None = None
     value: Numbers | None = None
 
     def put_into(self, data: Data) -> Data:

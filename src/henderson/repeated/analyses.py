@@ -6,7 +6,6 @@ Their functions depend on the rows, so a response with gaps gets those that its 
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import lru_cache
 from typing import TypeVar
 
 import numpy as np
@@ -18,11 +17,11 @@ from henderson.checks import check_level
 from henderson.core.methods import Method
 from henderson.design import Design
 from henderson.errors import InputError
-from henderson.estimation.routes import rows_of
 from henderson.formula.coding import CodedDesign, formula_coding
 from henderson.inference import wald
 from henderson.inference.estimator import Estimator
 from henderson.repeated import tables
+from henderson.repeated.data_sets import JobBy
 from henderson.repeated.run import Run
 
 Made = TypeVar("Made")
@@ -39,16 +38,21 @@ def _coded(run: Run, what: str) -> CodedDesign:
     return design
 
 
-def _on_own_rows(
-    run: Run, design: CodedDesign, make: Callable[[Design], Made], always: bool
-) -> Callable[[int], Made | None]:
+def _on_own_rows(run: Run, make: Callable[[Design], Made], always: bool) -> Callable[[int], Made | None]:
     """`make` of the design on a response's rows: `always`, or else only if they leave some of b open."""
+    job, estimates, made = run.job, run.estimates, {}
+    always |= isinstance(job, JobBy) and not job.sets.is_rowwise
 
-    @lru_cache
-    def of(gaps: bytes) -> Made:
-        return make(design.on_rows(np.asarray(rows_of(gaps, len(design.y)))))
+    def of(j: int) -> Made | None:
+        if not (always or estimates.undetermined[j].any()):
+            return None
+        if job.has_own_rows:
+            return make(job.own_design(j, estimates))
+        if estimates.gaps[j] not in made:
+            made[estimates.gaps[j]] = make(job.own_design(j, estimates))
+        return made[estimates.gaps[j]]
 
-    return lambda j: of(run.estimates.gaps[j]) if always or run.estimates.undetermined[j].any() else None
+    return of
 
 
 def anova_table(run: Run, type: int, method: Method) -> tuple[list[str], dict[str, np.ndarray]]:
@@ -65,9 +69,7 @@ def anova_table(run: Run, type: int, method: Method) -> tuple[list[str], dict[st
     inquiry = tables.Inquiry(
         ask, [(len(tested),)] * len(anova.COLUMNS), method, len(design.fixed_names) ** 2, subject=tested
     )
-    found = tables.infer(
-        run, inquiry, _on_own_rows(run, design, lambda own: anova.hypotheses(own, type), always)
-    )
+    found = tables.infer(run, inquiry, _on_own_rows(run, lambda own: anova.hypotheses(own, type), always))
     columns = dict(zip(anova.COLUMNS, found, strict=True))
     tables.warn_of_nan(run, np.isnan(columns["F"][:, [len(K) > 0 for K in tested.values()]]).any(axis=1))
     return list(tested), columns
@@ -78,7 +80,7 @@ def means_table(
 ) -> tuple[Contrasts, dict[str, np.ndarray]]:
     """The contrasts that the query gives for the model, and the columns (m, q) of their tables."""
     check_level(level)
-    design, basis = _coded(run, "A marginal mean"), run.job.problem.batch_space.system.fixed
+    design, basis = _coded(run, "A marginal mean"), run.job.system.fixed
     request, make, adjust, logged = query
     usual = make(design)
     if usual.functions.L is not None:
@@ -106,7 +108,7 @@ def means_table(
     always = bool(at_means) or design.offset is not None or request.weights != "equal"
     inquiry = tables.Inquiry(ask, [(q,)] * len(wald.COLUMNS), method, q, subject=(usual, np.arange(q)))
     columns = dict(
-        zip(wald.COLUMNS, tables.infer(run, inquiry, _on_own_rows(run, design, placed, always)), strict=True)
+        zip(wald.COLUMNS, tables.infer(run, inquiry, _on_own_rows(run, placed, always)), strict=True)
     )
     tables.warn_of_nan(run, np.isnan(columns["estimate"][:, basis.estimable(usual.K)]).any(axis=1))
     return usual, columns if logged is None else logged.undone(columns)

@@ -2,19 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, TypeAlias
+from typing import ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from henderson.design import Design
 from henderson.errors import InputError, listing
 from henderson.estimation import batch, pipeline
 from henderson.estimation.estimates import Estimates
 from henderson.estimation.problem import Problem
+from henderson.estimation.routes import rows_of
 from henderson.estimation.sample import Sample
+from henderson.formula.coding import CodedDesign
+from henderson.inference import batches
+from henderson.inference.estimator import Estimator
+from henderson.inference.functions import Functions, FunctionsLike, parse
+from henderson.mme import System
 from henderson.repeated.responses import as_numbers
 from henderson.runtime.devices import Runner
 from henderson.runtime.placement import Devices, choose
@@ -63,6 +70,9 @@ class Job:
     problem: Problem
     device: Devices = None
 
+    # Whether each fit has rows of its own, and so needs them for any table.
+    has_own_rows: ClassVar[bool] = False
+
     def __reduce__(self) -> tuple[type[Job], tuple[object, ...]]:
         return Job, (self.problem, self.device)
 
@@ -81,6 +91,32 @@ class Job:
         """The same for responses that each lack rows of their own."""
         space = self.problem.reweighted_space or self.problem.batch_space
         return batch.queue_length(space.system, self.runner) * len(self.runner.devices)
+
+    @property
+    def system(self) -> System:
+        """One that has the columns of X on all rows, in which functions are read."""
+        return self.problem.batch_space.system
+
+    def require_shared_effects(self) -> None:
+        """Refuse functions of u unless all fits have the same random effects, as they have here."""
+
+    def parse(self, functions: FunctionsLike) -> Functions:
+        """Functions that all rows together would estimate."""
+        return parse(self.system, functions)
+
+    def own_design(self, j: int, estimates: Estimates) -> Design:
+        """The design on the rows of the response j."""
+        design = self.problem.design
+        assert isinstance(design, CodedDesign)
+        return design.on_rows(np.asarray(rows_of(estimates.gaps[j], len(design.y))))
+
+    def estimators(
+        self, raw: Raw | None, fitted: Chunk, usable: np.ndarray, singly: bool
+    ) -> Iterator[tuple[np.ndarray, Estimator]]:
+        """As `batches.estimators`. Without the `raw` columns, they know nothing of y."""
+        problem, estimates = self.problem, fitted.estimates
+        sample = batches.without_values(problem, estimates) if raw is None else self.unchanged(raw, fitted)
+        return batches.estimators(problem, estimates, sample, usable, self.runner, singly)
 
     def sample(self, raw: Raw) -> Sample:
         """The columns as numbers."""

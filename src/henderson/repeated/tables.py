@@ -12,7 +12,7 @@ from henderson.checks import check_level
 from henderson.core.methods import Method
 from henderson.errors import HendersonWarning, NotEstimableError, collected, warn
 from henderson.estimation import diagnoses
-from henderson.inference import batches, wald
+from henderson.inference import wald
 from henderson.inference.estimator import Estimator
 from henderson.inference.functions import Functions
 from henderson.repeated import schedule
@@ -67,11 +67,10 @@ def _fill(arrays: list[np.ndarray], members: np.ndarray, estimator: Estimator, a
 
 def _answer(job: Job, raw: Raw | None, asked: Asked) -> Answers:
     inquiry, fitted, usable, _ = asked
-    problem, estimates, singly = job.problem, fitted.estimates, inquiry.method.singly
-    sample = batches.without_values(problem, estimates) if raw is None else job.unchanged(raw, fitted)
+    singly = inquiry.method.singly
     arrays = [np.full((len(usable), *shape), np.nan) for shape in inquiry.shapes]
     with collected() as remarks:
-        for members, estimator in batches.estimators(problem, estimates, sample, usable, job.runner, singly):
+        for members, estimator in job.estimators(raw, fitted, usable, singly):
             try:
                 _fill(arrays, members, estimator, asked)
             except NotEstimableError as error:
@@ -98,7 +97,7 @@ def infer(run: Run, inquiry: Inquiry, own_subject: Callable[[int], object] | Non
         for i in range(0, len(usable), most)
         if usable[i : i + most].any()
     ]
-    own_data = responses.weights is not None or responses.covariates is not None
+    own_data = run.job.has_own_rows or responses.weights is not None or responses.covariates is not None
     reads = inquiry.random or inquiry.method.singly or own_data
 
     def task(span: slice) -> tuple[Raw | None, Asked]:
@@ -140,7 +139,7 @@ def table(
     """The `wald.COLUMNS`, each (m, q). `coefficients` are those of X without its aliased columns."""
     check_level(level)
     q = functions.size
-    shown = ~run.job.problem.batch_space.system.fixed.aliased if coefficients else np.ones(q, bool)
+    shown = ~run.job.system.fixed.aliased if coefficients else np.ones(q, bool)
 
     def ask(estimator: Estimator, _: None) -> list[np.ndarray]:
         known = ~estimator.estimates.undetermined if coefficients else estimator.estimable(functions.K)
@@ -165,7 +164,7 @@ def test(run: Run, functions: Functions, value: ArrayLike, method: Method) -> wa
         found = estimator.test(functions, value, method)
         return [np.where(known, each, np.nan) for each in (found.F, found.scale, found.den_df, found.p)]
 
-    span = wald.Span.of(functions.jointly_in_engine(run.job.problem.batch_space.system))
+    span = wald.Span.of(functions.jointly_in_engine(run.job.system))
     span.reduce(value)
     F, scale, df, p = infer(
         run, Inquiry(ask, [()] * 4, method, len(span.basis) ** 2, functions.L is not None)

@@ -110,7 +110,7 @@ class Reweighting:
         aliased, sound, bases = self._rank(columns[:, :p], present, covariates)
         columns[:, :p] *= ~aliased[:, :, None]
         rank = p - aliased.sum(axis=1)
-        shift, squares = _centre(columns, aliased | ~sound[:, None])
+        shift, squares = centre(columns, aliased | ~sound[:, None])
         sound &= (nobs > rank) & np.isfinite(squares)
         for incidence in self.incidences:
             sound &= np.count_nonzero(_across(incidence, weights), axis=1) > 1
@@ -210,7 +210,7 @@ class Reweighting:
         return dense[:, :, -1], group_products, np.zeros((m, len(data.cross_products) + 1)), own
 
 
-def _centre(columns: np.ndarray, left_out: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def centre(columns: np.ndarray, left_out: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Take the least-squares fit off y, the last of the `columns` (m, p + 1, n), in place.
 
     Returns its coefficients (m, p), and the sum of squares that is left: exactly 0 if that is rounding.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -16,8 +17,8 @@ from henderson.design.precision import dense_kernel
 from henderson.errors import InputError
 from henderson.mme.layout import Data, Layout, Response, TermData, footprint
 from henderson.mme.prepare import costs, places
-from henderson.mme.prepare.arrangement import WeightedDesign, as_matrices, in_rounds, nested
-from henderson.mme.prepare.order import choose
+from henderson.mme.prepare.arrangement import Arrays, WeightedDesign, as_matrices, in_rounds, nested
+from henderson.mme.prepare.order import Grouping, choose
 from henderson.mme.prepare.sizes import pad
 from henderson.mme.prepare.standardize import (
     inequality,
@@ -59,7 +60,8 @@ class System:
     no QR of a level, no rotation of a kernel, and no patterns that groups share.
 
     The `solver` "auto" is the sparse one if that costs less than the `budget`, which by default is the cost
-    of the nested one. A sparse system is always padded, and has an `indexing`.
+    of the nested one. A sparse system is always padded, and has an `indexing`. The nested solver's
+    `groupings` may be given.
     """
 
     def __init__(
@@ -71,6 +73,7 @@ class System:
         reweighted: bool = False,
         solver: str = "auto",
         budget: float | None = None,
+        groupings: list[Grouping] | None = None,
     ) -> None:
         self.design, self.fixed_rotation = design, fixed_rotation
         self.reweighted, self.asked_solver = reweighted, solver
@@ -97,7 +100,8 @@ class System:
         elif solver == "reference":
             found = as_matrices(rows, solver)
         else:
-            groupings = choose(design, block, may_rotate=not reweighted)
+            if groupings is None:
+                groupings = choose(design, block, may_rotate=not reweighted)
             if solver != "auto":
                 budget = np.inf if solver == "sparse" else 0
             elif budget is None:
@@ -241,6 +245,14 @@ class System:
             solver=self.asked_solver,
             budget=np.inf if self.layout.sparse else 0,
         )
+
+    def standing_for(self, data: Data, nobs: int) -> System:
+        """The system of a batch whose responses each bring all their arrays, in the shapes of this `data`."""
+        other = copy.copy(self)
+        other.data, other.nobs, other._resident = data, nobs, {}
+        work = Arrays(data.base, data.cross_products, data.group_products, data.parents).work
+        other.layout = replace(self.layout, large=work * self.layout.count > LARGE_WORK, by_vectors=True)
+        return other
 
     def _with_budget(self, budget: float) -> System | None:
         """There is none if the user has chosen the solver."""

@@ -12,8 +12,11 @@ from henderson.design.limits import NUMBERS_AT_ONCE
 from henderson.estimation.estimates import Estimates
 from henderson.estimation.pipeline import screened
 from henderson.estimation.problem import INFORMATION, METHODS, Problem
+from henderson.formula.coding import CodedDesign
+from henderson.formula.data_sets import DataSets
 from henderson.inference.fitted import Fitted
 from henderson.mme import Systems
+from henderson.repeated.data_sets import JobBy
 from henderson.repeated.job import Job, checksums
 from henderson.repeated.responses import Columnwise, Responses
 from henderson.repeated.run import Run
@@ -144,7 +147,7 @@ def write_run(writer: ZipWriter, run: Run) -> Json:
     n, m = len(problem.design.y), len(names)
     section = {"problem": write_problem(problem), "names": write_index(writer, "fits/names", names)}
     for i, name in enumerate(MATRICES):
-        if run.responses[i] is not None:
+        if run.responses[i] is not None and not run.job.has_own_rows:
             section[name] = writer.columns(
                 f"fits/{name}", (n, m), (np.asarray(run.read(part)[i]) for part in _chunks(m, n))
             )
@@ -159,7 +162,9 @@ def read_run(reader: ZipReader, section: Json, systems: Systems, given: HandedIn
     """The fits of that section, with their matrices in memory."""
     known(section, "problem", "names", "estimates", *MATRICES)
     job = Job(read_problem(reader, section["problem"], systems.scan if "S" in section else systems, given))
-    n = len(systems.design.y)
+    n, design = len(systems.design.y), systems.design
+    if isinstance(design, CodedDesign) and "within" in design.source.arguments:
+        return _read_data_sets(reader, section, job.problem, design)
     matrices = [reader.floats(section[name], n, None) if name in section else None for name in MATRICES]
     (m,) = {matrix.shape[1] for matrix in matrices if matrix is not None}
     estimates = _read_estimates(reader, section["estimates"], job.problem.design, m)
@@ -172,3 +177,13 @@ def read_run(reader: ZipReader, section: Json, systems: Systems, given: HandedIn
         estimates.gaps[part] = screened(job.problem, sample).gaps
         sums.append(checksums(sample))
     return Run(job, responses, estimates, np.concatenate(sums))
+
+
+def _read_data_sets(reader: ZipReader, section: Json, problem: Problem, design: CodedDesign) -> Run:
+    """The fits of `fit_by`, whose model has the rows of all."""
+    m = len(reader.array(section["estimates"]["status"], "u", (None,)))
+    estimates = _read_estimates(reader, section["estimates"], design, m)
+    job = JobBy(problem, sets=DataSets(design, read_index(reader, section["names"], m)))
+    if estimates.root is None or not np.array_equal(estimates.nobs, job.sets.rows.counts):
+        raise ValueError("its fits are not complete")
+    return Run(job, job.responses, estimates, np.zeros((m, 1)))

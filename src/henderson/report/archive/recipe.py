@@ -191,7 +191,7 @@ def _read_formula(reader: ZipReader, section: Json, covariances: Mapping[str, Cu
     index = read_index(reader, section["index"])
     columns = {name: read_vector(reader, entry, len(index)) for name, entry in section["data"].items()}
     arguments = {}
-    for name, entry in known(section["arguments"], *ARGUMENTS).items():
+    for name, entry in known(section["arguments"], *ARGUMENTS, "within").items():
         named = "column" in known(entry, "column", "values", "matrix")
         arguments[name] = entry["column"] if named else _read_numbers(reader, entry, len(index))
     kernels = {name: _read_kernel(reader, entry) for name, entry in section["kernels"].items()}

@@ -27,7 +27,14 @@ def studies(count=4, seed=0):
         u, slope = rng.normal(size=(2, subjects))
         y = 2 * u[subject] + 0.7 * slope[subject] * visit + 3 * rng.normal(size=5)[site] + x
         y += 2 * rng.normal(size=5)[rater] + rng.normal(size=len(x))
-        columns = dict(subject=subject, visit=visit, rater=rater, site=site, x=x, y=y * (1 + study))
+        columns = {
+            "subject": subject,
+            "visit": visit,
+            "rater": rater,
+            "site": site,
+            "x": x,
+            "y": y * (1 + study),
+        }
         frame = pd.DataFrame(columns).assign(study=f"s{study}", arm=np.array(["a", "b"])[subject % 2])
         frame["time"], frame["w"] = visit + rng.uniform(0, 0.8, len(x)), rng.uniform(0.5, 2, len(x))
         frame.loc[rng.random(len(x)) < 0.15, "y"] = np.nan

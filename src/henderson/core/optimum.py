@@ -20,24 +20,16 @@ from henderson.core.theta_covariance import Spectrum, observed_root
 from henderson.mme import Data, Prepared, Response, attach, covariances, expand, loglik, typical_variance
 from henderson.runtime.compiled import own_settings
 from henderson.runtime.devices import inline
-from henderson.search import newton, starts
+from henderson.search import lanes, starts
 from henderson.search.digits import LOSSY_RATIO, lossy_ratio
 from henderson.search.feasible import natural
 from henderson.search.newton import Plan, Search
-from henderson.search.outcome import Outcome, conclude
-
-
-def search_from(plan: Plan, data: Data, response: Response, search: Search) -> Outcome:
-    """Newton's method on one response."""
-    variance = typical_variance(data, response)
-    state = newton.minimize(plan, attach(data, response), search, variance)
-    return conclude(plan, search.box, variance, state)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _optimum(plan: Plan, combined: bool, data: Data, response: Response, search: Search) -> Array:
     """x̂. It is NaN where `fit` would warn that it has few digits, or would search on in another basis."""
-    outcome, layout = search_from(plan, data, response, search), plan.layout
+    outcome, layout = lanes.mappable_search(plan)(data, response, search), plan.layout
     found = outcome.converged & ~outcome.point.near_singular
     found &= lossy_ratio(layout, data, response, outcome.theta) <= LOSSY_RATIO
     if combined:

@@ -8,11 +8,11 @@ from functools import partial
 import numpy as np
 from jax import Array
 
-from henderson.core.optimum import search_from
 from henderson.mme import Data, Layout, Response, attach, footprint, typical_variance
 from henderson.runtime.compiled import Program
 from henderson.runtime.progress import SECONDS_BEFORE_A_BAR, watched
 from henderson.search import newton
+from henderson.search.lanes import search_from
 from henderson.search.newton import Plan, Search, State
 from henderson.search.outcome import Outcome, conclude
 

@@ -14,6 +14,7 @@ from henderson.cov.catalogue import Family
 from henderson.cov.compose import Nugget, Product, Stratified, Sum
 from henderson.cov.custom.structure import UserFunction
 from henderson.cov.scales import reduced
+from henderson.cov.spatial import Rough
 from henderson.design import limits
 from henderson.errors import InputError
 from henderson.formula.covariates import over_covariates
@@ -209,6 +210,9 @@ def _over_coordinates(part: Part, rows: Rows, block: np.ndarray, family: Family)
     axis = Axis(names, distances=_distances(places, owner, sizes), name=":".join(names))
     sample = places[owner == sizes.argmax()][:_SAMPLE_PLACES]
     structure = family.build(len(names), sample, **dict(part.options))
+    if isinstance(structure, Rough) and len(sizes) > 1:
+        # The differences between several groups tell the variance, however long the range.
+        structure = replace(structure, extent=np.inf)
     placement = Placement(structure, (axis,), dimensions, positions, structure.allows_ties)
     if (
         not isinstance(structure, UserFunction)

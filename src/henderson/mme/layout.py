@@ -189,7 +189,7 @@ class Data(NamedTuple):
 
 
 class OwnData(NamedTuple):
-    """What a response with its own weights, covariate or rows has in place of the shared arrays, by their names.
+    """What a response with its own weights, covariate or rows has in place of the shared arrays.
 
     The first eight are those of `Data`, and the others those of its `Base`. `value` is its `Entries`'.
     """

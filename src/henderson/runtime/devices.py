@@ -32,6 +32,13 @@ def power_of_two(most: float) -> int:
     return 2 ** int(np.log2(max(most, 1)))
 
 
+def lanes_for(platform: str, size: int, memory: float = np.inf) -> int:
+    """How many evaluations of `size` numbers each a device with so many bytes of `memory` takes at once."""
+    if platform == "cpu":
+        return power_of_two(min(CPU_LANES, CPU_NUMBERS / size))
+    return power_of_two(min(ACCELERATOR_LANES, min(ACCELERATOR_NUMBERS, memory / BYTES_A_NUMBER) / size))
+
+
 def take(tree: Tree, index: int | slice | np.ndarray | jax.Array | None) -> Tree:
     """Some of the responses: one without its axis by a number, or with None the one with an axis."""
     return jax.tree.map(lambda part: part[index], tree)
@@ -118,10 +125,8 @@ class Runner:
 
     def lanes(self, size: int) -> int:
         """How many evaluations of `size` numbers each a device takes at once."""
-        if self.devices[0].platform == "cpu":
-            return power_of_two(min(CPU_LANES, CPU_NUMBERS / size))
-        numbers = min(ACCELERATOR_NUMBERS, memory_bytes(self.devices[0]) / BYTES_A_NUMBER)
-        return power_of_two(min(ACCELERATOR_LANES, numbers / size))
+        platform = self.devices[0].platform
+        return lanes_for(platform, size, np.inf if platform == "cpu" else memory_bytes(self.devices[0]))
 
     def run(self, fn: Callable[..., Any], static: Hashable, shared: Any, responses: Any, width: int) -> Any:
         """`compiled(fn)` on all `responses`, `width` to a device. `real` tells them from the padding."""

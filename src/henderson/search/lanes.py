@@ -6,15 +6,17 @@ the next response of the queue, so a slow response holds up no other.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from henderson.mme import Data, Response, attach, typical_variance, with_moments
-from henderson.runtime.devices import take
+from henderson.mme.layout import footprint
+from henderson.runtime.devices import lanes_for, take
 from henderson.search import newton
 from henderson.search.newton import Plan, Search, State
 from henderson.search.outcome import Outcome, conclude
@@ -70,3 +72,35 @@ def drain(
         jax.tree.map(lambda part: jnp.zeros((len(real), *part.shape), part.dtype), shapes),
     )
     return lax.while_loop(busy, advance, start).outcomes
+
+
+def search_from(plan: Plan, data: Data, response: Response, search: Search) -> Outcome:
+    """Newton's method on one response."""
+    variance = typical_variance(data, response)
+    state = newton.minimize(plan, attach(data, response), search, variance)
+    return conclude(plan, search.box, variance, state)
+
+
+def mappable_search(plan: Plan) -> Callable[[Data, Response, Search], Outcome]:
+    """`search_from`, with a rule for `jax.vmap`. By JAX's own, all searches would wait for the slowest."""
+    one = partial(search_from, plan)
+    search_each = jax.custom_batching.custom_vmap(one)
+
+    @search_each.def_vmap
+    def many(
+        m: int, batched: list[Any], data: Data, response: Response, search: Search
+    ) -> tuple[Outcome, Any]:
+        def with_axis(has_it: bool, array: Array) -> Array:
+            return array if has_it else jnp.broadcast_to(array, (m, *jnp.shape(array)))
+
+        if any(jax.tree.leaves((batched[0], batched[2]._replace(starts=None)))):
+            each = jax.tree.map(with_axis, tuple(batched), (data, response, search))
+            width = lanes_for(jax.default_backend(), footprint(take(each[0], 0)))
+            outcomes = lax.map(lambda own: one(*own), each, batch_size=min(width, m))
+        else:
+            queue = jax.tree.map(with_axis, (batched[1], batched[2].starts), (response, search.starts))
+            width = min(lanes_for(jax.default_backend(), footprint(data)), m)
+            outcomes = drain((plan, width), (data, search), queue, jnp.ones(m, bool))
+        return outcomes, jax.tree.map(lambda _: True, outcomes)
+
+    return search_each

@@ -27,6 +27,7 @@ from henderson.mme.prepare.standardize import (
     term_basis,
     weighted_rows,
 )
+from henderson.mme.prepare.tall import TallReduction
 from henderson.runtime import placement
 from henderson.runtime.compiled import own_settings
 from henderson.runtime.devices import join, power_of_two, take
@@ -39,7 +40,7 @@ LARGE_WORK = 10_000_000
 LARGE_SPARSE_WORK = 5e9
 # Responses are reduced in blocks of about this many numbers, which stay in the processor's cache.
 BLOCK_NUMBERS = 100_000
-WIDEST_BLOCK = 256
+WIDEST_BLOCK, TALL_BLOCK = 256, 64
 # The most columns of X whose covariance matrix the sparse solver forms for any function of b.
 WIDE_X = 64
 # Many functions are worth a sparse system that costs up to this many times the dense one.
@@ -180,6 +181,24 @@ class System:
 
         They go in blocks of one width, so that BLAS rounds each alike however many there are.
         """
+        if self._tall is None:
+            return self._respond_in_passes(Y)
+        blocks = [
+            self._tall.respond(pad(Y[i : i + TALL_BLOCK], TALL_BLOCK, 0))
+            for i in range(0, len(Y), TALL_BLOCK)
+        ]
+        responses, kept_digits = take(join(blocks), slice(len(Y)))
+        if not kept_digits.all():
+            anew = self._respond_in_passes(Y[~kept_digits])
+            for every, some in zip(*map(jax.tree.leaves, (responses, anew)), strict=True):
+                every[~kept_digits] = some
+        return responses
+
+    @cached_property
+    def _tall(self) -> TallReduction | None:
+        return None if self.padded else TallReduction.of(self.reduction)
+
+    def _respond_in_passes(self, Y: np.ndarray) -> Response:
         width = 1 if self.padded else power_of_two(min(BLOCK_NUMBERS / Y.shape[1], WIDEST_BLOCK))
         blocks = (np.ascontiguousarray(pad(Y[i : i + width].T, width)) for i in range(0, len(Y), width))
         return take(join([self.reduction.respond(block) for block in blocks]), slice(len(Y)))

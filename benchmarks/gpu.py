@@ -11,6 +11,7 @@ import traceback
 import jax
 import numpy as np
 import pandas as pd
+from study_data import exponential_kernel, places, trials
 
 import henderson as hd
 
@@ -86,11 +87,31 @@ def own_vmap(replicates):
     return lambda device: np.asarray(p_value(*jax.device_put((ys, Xs, weights), device)))[:, None]
 
 
+def fields(own_kernel, responses):
+    data, Y = places(responses)
+    formula = "y ~ x + own(a + b)" if own_kernel else "y ~ x + sp_exp(a + b)"
+    model = hd.Model.from_formula(formula, data, covariances={"own": exponential_kernel()})
+    return lambda device: model.fit_many(Y, device=device, progress=False).loglik[:, None]
+
+
+def data_sets(count):
+    data = trials(count)
+
+    def run(device):
+        fits = hd.fit_by("y ~ t + (t | subject)", data, "trial", device=device, progress=False)
+        return np.column_stack([fits.theta, fits.test("t").p])
+
+    return run
+
+
 JOBS = {
     'solver="reference", 60 subjects': (single, "reference", 60),
     'solver="nested", 20,000 subjects': (single, "nested", 20_000),
     'solver="sparse", 5,000 subjects': (single, "sparse", 5_000),
     "fit_many, 50,000 responses": (many, 50_000),
+    "a user's kernel, 100 responses": (fields, True, 100),
+    "sp_exp, 100 responses": (fields, False, 100),
+    "fit_by, 2,000 data sets": (data_sets, 2_000),
     "scan, 5,000 markers": (scan, 5_000),
     "jit(vmap), 5,000 designs": (own_vmap, 5_000),
 }

@@ -13,8 +13,17 @@ from numpy.testing import assert_allclose
 import henderson as hd
 from henderson.design.ragged import Ragged
 from henderson.formula.data_sets import DataSets
+from henderson.runtime import devices
 
 pytestmark = pytest.mark.filterwarnings("ignore::henderson.HendersonWarning")
+
+
+@pytest.fixture(scope="module", autouse=True)
+def few_lanes():
+    """A few data sets would leave nearly all the usual lanes to search in vain."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(devices, "CPU_LANES", 4)
+        yield
 
 
 def studies(count=4, seed=0):

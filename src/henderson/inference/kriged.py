@@ -104,7 +104,8 @@ def kriged_table(
     if extra is not None:
         parts = jax.tree.map(np.add, parts, extra)
     # A model without a response has standard errors alone.
-    estimate = estimate + (0 if offset is None else offset) + 0 * estimator.estimates.loglik
+    estimate = estimate + (0 if offset is None else offset)
+    estimate = np.where(estimator.system.design.has_response, estimate, np.nan)
     columns = wald.table(estimate, parts, estimator.bias(method), method, level, random=True)
     wald.warn_of_few_df(method, columns["df"][columns["se"] > 0])
     return columns

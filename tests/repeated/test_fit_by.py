@@ -76,7 +76,8 @@ def test_each_data_set_has_its_single_fit_from_a_batch(formula, options, monkeyp
     monkeypatch.setattr(DataSets, "alone", lambda sets, j: read_alone.append(j) or alone(sets, j))
     many = hd.fit_by(formula, data, "study", **options)
     assert_as_singles(many, formula, data, **options)
-    assert read_alone == [0], "only the first is read by itself, for many.model"
+    # The first is read for `many.model`. A range that runs off is left to a single fit.
+    assert read_alone == ([2, 0] if "sp_exp" in formula else [0])
 
 
 SLOPES, OPTIONS = "y ~ arm + visit + (visit | subject)", {"weights": "w", "offset": "x"}
@@ -149,7 +150,7 @@ def test_a_transformation_learns_from_each_data_set_alone():
         (SLOPES, ["study"], {}, "one column"),
         (SLOPES, "study", {"ddf": "cr2"}, "no option 'ddf'"),
         (SLOPES, "study", {"weights": [1, 2]}, "one for each row"),
-        ("y ~ x + (1 | study)", "study", {}, "one level|single level|1 level"),
+        ("y ~ x + (1 | study)", "study", {}, "only the level"),
     ],
 )
 def test_a_fault_of_the_call_is_named(formula, by, options, message):

@@ -16,7 +16,7 @@ from henderson.estimation import options as values
 from henderson.estimation.problem import INFORMATION, LIKELIHOODS, Problem
 from henderson.formula import data_sets
 from henderson.mme import SOLVERS, Systems
-from henderson.repeated.data_sets import JobBy
+from henderson.repeated.job_by import JobBy
 from henderson.repeated.run import Run
 from henderson.runtime.concrete import needs_values
 from henderson.search.status import Status

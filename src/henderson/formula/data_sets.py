@@ -47,6 +47,14 @@ class DataSets:
         """The design that the formula gives for the rows of data set j."""
         return again(self.design, self.design.source.on_rows(self._given_rows.members(j)))
 
+    def lacks_level(self, j: int) -> bool:
+        """Whether data set j has no row at some level of a factor of X."""
+        coding, rows = self.design.coding, self.rows.members(j)
+        return any(
+            len(pd.unique(coding.columns[name].values[rows])) < len(levels)
+            for name, levels in coding.factors.items()
+        )
+
     @cached_property
     def is_rowwise(self) -> bool:
         """Whether a row is coded alike among any others, as it is not by poly() or center()."""

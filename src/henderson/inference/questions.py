@@ -25,12 +25,12 @@ from henderson.mme import (
     attach,
     equations_at,
     footprint,
+    ml_bias,
     pad,
     scatter,
     schur_size,
     select,
 )
-from henderson.mme.solvers import ml_bias
 
 # Functions are taken in runs that hold about this many numbers, for each direction of θ.
 NUMBERS_A_DIRECTION = 3_000_000

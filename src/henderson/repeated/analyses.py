@@ -21,7 +21,7 @@ from henderson.formula.coding import CodedDesign, formula_coding
 from henderson.inference import wald
 from henderson.inference.estimator import Estimator
 from henderson.repeated import tables
-from henderson.repeated.data_sets import JobBy
+from henderson.repeated.job_by import JobBy
 from henderson.repeated.run import Run
 
 Made = TypeVar("Made")

@@ -20,6 +20,10 @@ if TYPE_CHECKING:
     from distributed import Client
 
 
+# A chunk is no less than the usual one over this.
+SMALLEST_CHUNK = 16
+
+
 @dataclass(frozen=True, eq=False)
 class Run:
     """The `estimates` of all `responses`, with the `checksums` that those had when they were fitted.
@@ -42,7 +46,9 @@ class Run:
         local = job if client is None else replace(job, device=None)
         m, usual = len(responses.names), local.usual_chunk
         check_memory(m * (len(job.problem.held) + 2) ** 2, f"The results of {m:,} fits")
-        size = usual if chunk is None else positive_count("chunk", chunk)
+        # Every core gets a share, unless that would leave its lanes half empty.
+        share = max(-(-m // schedule.thread_count()), usual // SMALLEST_CHUNK)
+        size = min(usual, share) if chunk is None else positive_count("chunk", chunk)
         cluster = None if client is None else schedule.Cluster(client, job)
         estimates = Estimates.blank(job.problem.design, m)
         checksums = np.empty((m, sum(matrix is not None for matrix in responses)))

@@ -44,10 +44,15 @@ def _in_order(submit: Callable[[Task], Any], tasks: Iterable[Task], ahead: int) 
             future.cancel()
 
 
+def thread_count() -> int:
+    """One for each core that this process may use."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min(cores, MOST_THREADS)
+
+
 def on_threads(fn: Callable[[Task], Answer], tasks: Sequence[Task]) -> Iterator[Answer]:
     """`fn` of each task, with a thread for each core."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    threads = min(cores, MOST_THREADS, len(tasks))
+    threads = min(thread_count(), len(tasks))
     if threads <= 1:
         yield from map(fn, tasks)
         return

@@ -14,8 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from henderson.mme import Data, Response, attach, typical_variance, with_moments
-from henderson.mme.layout import footprint
+from henderson.mme import Data, Response, attach, footprint, typical_variance, with_moments
 from henderson.runtime.devices import lanes_for, take
 from henderson.search import newton
 from henderson.search.newton import Plan, Search, State

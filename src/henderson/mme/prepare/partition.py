@@ -7,7 +7,7 @@ its crossed terms number their levels from 0. The bases of X and of the terms st
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -18,7 +18,7 @@ from scipy import sparse
 from henderson.design.arrays import Design, Term
 from henderson.design.covariance import as_weighted_blocks
 from henderson.design.ragged import Ragged
-from henderson.mme.layout import Data, OwnData, Response, TermData
+from henderson.mme.layout import Base, Data, OwnData, Response, TermData
 from henderson.mme.prepare.order import choose
 from henderson.mme.prepare.reweighting import LEAST_PIVOT, MOST_INEQUALITY, ReducedResponses, centre, pivots
 from henderson.mme.prepare.system import System
@@ -65,8 +65,21 @@ def joint_system(design: Design, rows: Ragged, own_theta: Collection[int]) -> Sy
     if sum(term.Z.shape[1] for term in crossed) > MOST_CROSSED or any(len(t.positions) > 1 for t in crossed):
         return None
     stacked = replace(design, terms=tuple(terms))
-    return System(
-        stacked, False, dict.fromkeys(own_theta), reweighted=True, solver="nested", groupings=groupings
+    system = System(stacked, False, dict.fromkeys(own_theta), solver="nested", groupings=groupings)
+    if (base := system.data.base) is not None and base.pattern is not None:
+        system.data = system.data._replace(base=_without_patterns(base))
+    return system
+
+
+def _without_patterns(base: Base) -> Base:
+    """The base with a covariance matrix for each of its groups."""
+    own_places = base.positions is not None and len(base.positions) > 1
+    return Base(
+        base.columns,
+        base.present[:, base.pattern],
+        np.ones(base.columns.shape[-1]),
+        Z=None if base.Z is None else base.Z[:, :, base.pattern],
+        positions=base.positions[base.pattern] if own_places else base.positions,
     )
 
 
@@ -99,6 +112,15 @@ class Partition:
                 self.systems.append(system)
                 self._sizes.append(sizes)
 
+    def _blocks(self, sets: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Some of the `sets` at a time, of like sizes, with their `padded` rows."""
+        counts, width = self._rows.counts, len(self._joint.data.cross_products) + 1
+        sets = sets[np.argsort(-counts[sets], kind="stable")]
+        while len(sets):
+            size = counts[sets[0]]
+            block, sets = np.split(sets, [max(1, BLOCK_NUMBERS // (size * width))])
+            yield block, *self._rows.padded(block, size)
+
     @np.errstate(all="ignore")
     def _sum_rows(self, sets: np.ndarray) -> np.ndarray:
         """Form all that is a sum over the rows of each of the `sets`, and tell which are sound, (m,)."""
@@ -107,22 +129,21 @@ class Partition:
         root_weights = np.ones(joint.nobs) if reduction.root_weights is None else reduction.root_weights
         y, sound = joint.design.y_less_offset * root_weights, np.zeros(m, bool)
         self._shift, self._squares, self._gram = np.zeros((m, p)), np.zeros(m), np.zeros((m, c + 1, c + 1))
-        sets = sets[np.argsort(-rows.counts[sets], kind="stable")]
-        while len(sets):
-            size = rows.counts[sets[0]]
-            block, sets = np.split(sets, [max(1, BLOCK_NUMBERS // (size * (c + 1)))])
-            index, real = rows.padded(block, size)
+        for block, index, real in self._blocks(sets):
             columns = np.concatenate([reduction.X[index], y[index, None]], 2).swapaxes(1, 2) * real[:, None]
             gram = columns[:, :p] @ columns[:, :p].swapaxes(1, 2) / rows.counts[block, None, None]
             sound[block] = np.all(pivots(gram) > LEAST_PIVOT, axis=1)
             self._shift[block], self._squares[block] = centre(columns, np.tile(~sound[block, None], p))
             y[index[real]] = columns[:, p][real]
-            if joint.data.base is None:
-                if reduction.crossed is not None:
-                    crossed = reduction.crossed[index.ravel()].toarray().reshape(*index.shape, -1)
-                    columns = np.concatenate([crossed.swapaxes(1, 2) * real[:, None], columns], axis=1)
-                self._gram[block] = columns @ columns.swapaxes(1, 2)
-        self._base_y, self._group_y, _ = take(reduction.split(y[:, None])[0], 0)
+        sound &= np.isfinite(self._squares)
+        products, outside = reduction.split((y * sound[rows.owner])[:, None])
+        self._base_y, self._group_y, _ = take(products, 0)
+        for block, index, real in self._blocks(sets if reduction.outside else sets[:0]):
+            columns = [reduction.X_outside[index], outside[index]]
+            if reduction.crossed is not None:
+                columns.insert(0, reduction.crossed[index.ravel()].toarray().reshape(*index.shape, -1))
+            left = np.concatenate(columns, axis=2) * real[:, :, None]
+            self._gram[block] = left.swapaxes(1, 2) @ left
 
         weights, largest = root_weights**2, np.zeros(m)
         np.maximum.at(largest, rows.owner, weights)
@@ -130,7 +151,7 @@ class Partition:
         constant = rows.counts * np.log(2 * np.pi) - logdet
         self._constants = np.column_stack([constant, constant - p * np.log(2 * np.pi) + joint.fixed.logdet])
         sound &= np.abs(np.log(np.bincount(rows.owner, weights, m) / rows.counts)) < np.log(OTHER_WEIGHTS)
-        return sound & (largest < MOST_INEQUALITY * np.exp(logdet / rows.counts)) & np.isfinite(self._squares)
+        return sound & (largest < MOST_INEQUALITY * np.exp(logdet / rows.counts))
 
     def _template(self, one: np.ndarray, sizes: list[int]) -> Data:
         """The data of `one` data set."""
@@ -173,7 +194,7 @@ class Partition:
             cross_products=gram[:, :-1, :-1],
             group_products=cut(above, data.group_products),
             constants=self._constants[sets],
-            df=nobs * float(base is None),
+            df=nobs.astype(float),
             parents=tuple(
                 self._steps[i + 1].place[parent[levels[i][0]]] for i, parent in enumerate(data.parents)
             ),
@@ -181,11 +202,19 @@ class Partition:
         if any(len(term.positions) > 1 for term in data.terms):
             own = own._replace(terms=tuple(term_data(i, term) for i, term in enumerate(data.terms)))
         if base is not None:
+            columns, present = np.asarray(cut(0, base.columns)), np.asarray(cut(0, base.present))
+            if joint.reduction.outside:
+                # The crossed terms' own products still hold what the base takes of them.
+                crossed = columns[:, :, joint.reduction.a : columns.shape[2] - joint.layout.p]
+                c = crossed.shape[2]
+                gram[:, :c, :c] -= np.einsum("mtil,mtjl->mij", crossed, crossed)
+            own_places = base.positions is not None and len(base.positions) > 1
             own = own._replace(
-                columns=cut(0, base.columns),
-                present=cut(0, base.present),
+                df=nobs - present.sum(axis=(1, 2)),
+                columns=columns,
+                present=present,
                 Z=cut(0, base.Z),
-                positions=base.positions[levels[0][0]] if len(base.positions) > 1 else None,
+                positions=base.positions[levels[0][0]] if own_places else None,
                 known=jax.tree.map(partial(cut, 0, padding=True), base.known),
             )
         variance = self._squares[sets] / (nobs - joint.layout.p)

@@ -16,8 +16,8 @@ from henderson.formula.coding import CodedDesign
 from henderson.formula.data_sets import DataSets
 from henderson.inference.fitted import Fitted
 from henderson.mme import Systems
-from henderson.repeated.data_sets import JobBy
 from henderson.repeated.job import Job, checksums
+from henderson.repeated.job_by import JobBy
 from henderson.repeated.responses import Columnwise, Responses
 from henderson.repeated.run import Run
 from henderson.report.archive.container import Json, Unknown, ZipReader, ZipWriter, known
@@ -146,8 +146,10 @@ def write_run(writer: ZipWriter, run: Run) -> Json:
     problem, names = run.job.problem, run.responses.names
     n, m = len(problem.design.y), len(names)
     section = {"problem": write_problem(problem), "names": write_index(writer, "fits/names", names)}
+    if run.job.has_own_rows:
+        return section | {"count": m, "estimates": _write_estimates(writer, "fits", run.estimates)}
     for i, name in enumerate(MATRICES):
-        if run.responses[i] is not None and not run.job.has_own_rows:
+        if run.responses[i] is not None:
             section[name] = writer.columns(
                 f"fits/{name}", (n, m), (np.asarray(run.read(part)[i]) for part in _chunks(m, n))
             )
@@ -160,7 +162,7 @@ def _columnwise(names: pd.Index, matrix: np.ndarray | None) -> Columnwise | None
 
 def read_run(reader: ZipReader, section: Json, systems: Systems, given: HandedIn) -> Run:
     """The fits of that section, with their matrices in memory."""
-    known(section, "problem", "names", "estimates", *MATRICES)
+    known(section, "problem", "names", "estimates", "count", *MATRICES)
     job = Job(read_problem(reader, section["problem"], systems.scan if "S" in section else systems, given))
     n, design = len(systems.design.y), systems.design
     if isinstance(design, CodedDesign) and "within" in design.source.arguments:
@@ -181,7 +183,7 @@ def read_run(reader: ZipReader, section: Json, systems: Systems, given: HandedIn
 
 def _read_data_sets(reader: ZipReader, section: Json, problem: Problem, design: CodedDesign) -> Run:
     """The fits of `fit_by`, whose model has the rows of all."""
-    m = len(reader.array(section["estimates"]["status"], "u", (None,)))
+    m = int(section["count"])
     estimates = _read_estimates(reader, section["estimates"], design, m)
     job = JobBy(problem, sets=DataSets(design, read_index(reader, section["names"], m)))
     if estimates.root is None or not np.array_equal(estimates.nobs, job.sets.rows.counts):

@@ -126,12 +126,17 @@ class JobBy(Job):
     def _alone(self, j: int) -> Estimates:
         whole = self.sets.design
         unfitted = take(Estimates.blank(whole, 1), 0)
+        aliased = unfitted._replace(status=np.array(Status.ALIASED))
         try:
             design = self.sets.alone(j)
-            if (design.fixed_names, design.parameter_names) != (whole.fixed_names, whole.parameter_names):
-                return unfitted._replace(status=np.array(Status.ALIASED))
+        except InputError:
+            # A factor that is left with one level is refused.
+            return aliased if self.sets.lacks_level(j) else unfitted
+        if (design.fixed_names, design.parameter_names) != (whole.fixed_names, whole.parameter_names):
+            return aliased
+        try:
             return pipeline.one_of_many(self.problem.on(design), design.y, self.system.fixed)
-        except (InputError, NotEstimableError):
+        except NotEstimableError:
             return unfitted
 
     def estimators(

@@ -53,28 +53,31 @@ def _skips_refinement(system: System) -> bool:
 
 
 def first_pass(
-    space: Space, reduced: ReducedResponses, information: str, runner: Runner
+    space: Space, reduced: ReducedResponses, information: str, runner: Runner, first: np.ndarray | None = None
 ) -> tuple[Estimates, np.ndarray]:
-    """The record of the responses, and the numbers of those that are left to be fitted singly."""
+    """The record of the responses, and the numbers of those that are left to be fitted singly.
+
+    A `first` start, in the search's coordinates, takes the place of the usual one.
+    """
     responses, m = reduced.responses, len(reduced.sound)
     status = np.where(reduced.sound, finish.screen(space, responses), Status.NOT_ESTIMABLE)
     unsound, searched = np.flatnonzero(~reduced.sound), np.flatnonzero(status == Status.CONVERGED)
     if len(searched) == m:
-        estimates, final = _search(space, responses, information, runner)
+        estimates, final = _search(space, responses, information, runner, first)
         return estimates, searched[~final]
     estimates = Estimates.blank(space.system.design, m)
     estimates.status[:] = status
     if not len(searched):
         return estimates, unsound
-    found, final = _search(space, take(responses, searched), information, runner)
+    found, final = _search(space, take(responses, searched), information, runner, first)
     estimates.put(searched, found)
     return estimates, np.union1d(unsound, searched[~final])
 
 
-def _search(
-    space: Space, responses: Response, information: str, runner: Runner
-) -> tuple[Estimates, np.ndarray]:
-    """The record, and (m,) whether it is final: the finishing of a single fit would have nothing to do."""
+def outcomes_of(
+    space: Space, responses: Response, runner: Runner, first: np.ndarray | None = None
+) -> Outcome:
+    """How the search of each response ends."""
     system, search = space.system, space.search
     if responses.own is None and has_one_optimum(space):
         search = search._replace(doubt=np.float64(-np.inf))
@@ -84,11 +87,18 @@ def _search(
         replace(space.plan, layout=layout, exact=True, effects=False),
         min(runner.lanes(system.evaluation_size), queue),
     )
-    starts = space.starts_for(responses, runner)[0]
-    outcomes = runner.run(
-        lanes.drain, static, (runner.resident(system.data), search), (responses, starts), queue
-    )
+    starts = np.array(space.starts_for(responses, runner)[0])
+    if first is not None:
+        starts[:, 0] = first
+    return runner.run(lanes.drain, static, (runner.resident(system.data), search), (responses, starts), queue)
 
+
+def _search(
+    space: Space, responses: Response, information: str, runner: Runner, first: np.ndarray | None
+) -> tuple[Estimates, np.ndarray]:
+    """The record, and (m,) whether it is final: the finishing of a single fit would have nothing to do."""
+    system, search, layout = space.system, space.search, space.plan.layout
+    outcomes = outcomes_of(space, responses, runner, first)
     point, box = outcomes.point, search.box
     # What did not converge may have no finite information, and is fitted anew in any case.
     information_matrix = np.where(outcomes.converged[:, None, None], point.expansion.expected, 0)
@@ -96,7 +106,7 @@ def _search(
     root = outcomes.jacobian @ spectrum.root(information_matrix)
     regular = spectrum.values.min(axis=1) > rotation.ILL_CONDITIONED
     regular &= ~(box.run_off(point.x) | folded(layout, box, outcomes.jacobian)).any(axis=1)
-    most = UNREFINED_RATIO if layout.unrefined else LARGE_RATIO
+    most = UNREFINED_RATIO if _skips_refinement(system) else LARGE_RATIO
     moderate = variance_ratio(layout, system.data, responses, outcomes.theta) <= most
     # A held variance can dwarf y's, and the residual's with it.
     usual = search.box.size * (LARGE_RATIO * responses.variance[:, None]) ** search.box.power

@@ -26,8 +26,11 @@ def estimate_one(problem: Problem, y: np.ndarray | None = None, algorithm: Algor
     return algorithms.estimate(problem, likelihood, algorithm)
 
 
-def estimate(problem: Problem, sample: Sample, runner: Runner) -> Estimates:
-    """The record of m responses. What a batch does not finish is fitted anew, and so as a single fit is."""
+def estimate(problem: Problem, sample: Sample, runner: Runner, first: np.ndarray | None = None) -> Estimates:
+    """The record of m responses. What a batch does not finish is fitted anew, and so as a single fit is.
+
+    Those that have all rows start from any `first` start.
+    """
     estimates = screened(problem, sample)
     usable = np.flatnonzero((estimates.nobs > 0) & (estimates.status != Status.INFINITE))
     for route in routes.plan(problem, usable, estimates.gaps, sample.weights is not None):
@@ -37,7 +40,13 @@ def estimate(problem: Problem, sample: Sample, runner: Runner) -> Estimates:
             found, left = Estimates.blank(problem.design, len(own.y)), np.arange(len(own.y))
         else:
             reduced = route.reduce(own)
-            found, left = batch.first_pass(route.space, reduced, problem.information, runner)
+            found, left = batch.first_pass(
+                route.space,
+                reduced,
+                problem.information,
+                runner,
+                first if route.space is problem.batch_space else None,
+            )
             whole = problem.batch_space.system.fixed
             found.undetermined[:] = undetermined(route.space.system.fixed, whole)
             for j, basis in reduced.bases.items():
@@ -59,6 +68,17 @@ def check_scan(problem: Problem) -> None:
     space = problem.batch_space
     if status := int(finish.screen(space, space.system.response)):
         diagnoses.refuse(problem, Status(status))
+
+
+def null_start(problem: Problem, runner: Runner) -> np.ndarray | None:
+    """For a scan, the optimum with a covariate that has no effect, if it is well inside the bounds."""
+    space = problem.batch_space
+    if not problem.systems.scanned or problem.start or space.system.padded:
+        return None
+    reduced = problem.scanning.reduce(problem.design.X[None, :, -1])
+    null = take(batch.outcomes_of(space, reduced.responses, runner), 0)
+    inside = null.converged and np.all((null.point.margin > space.search.doubt) | space.held)
+    return np.asarray(null.point.x) if reduced.sound[0] and inside else None
 
 
 def screened(problem: Problem, sample: Sample) -> Estimates:

@@ -35,7 +35,7 @@ def from_formula(
     known_variance: str | ArrayLike | sparse.sparray | None = None,
     kernels: Mapping[str, object] | None = None,
     covariances: Mapping[str, Custom] | None = None,
-    within: np.ndarray | None = None,
+    within: str | ArrayLike | None = None,
 ) -> CodedDesign:
     """The model on the rows that are complete in every column that it uses.
 

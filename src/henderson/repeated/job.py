@@ -81,6 +81,10 @@ class Job:
         """The runner on this machine."""
         return Runner(choose(self.device))
 
+    @cached_property
+    def _first_start(self) -> np.ndarray | None:
+        return pipeline.null_start(self.problem, self.runner)
+
     @property
     def usual_chunk(self) -> int:
         """The number of responses that fill the queue of each device once."""
@@ -130,7 +134,9 @@ class Job:
         sample = self.sample(raw)
         if sample.weights is not None:
             self._check_weights(sample.weights, names)
-        return Chunk(pipeline.estimate(self.problem, sample, self.runner), checksums(sample))
+        return Chunk(
+            pipeline.estimate(self.problem, sample, self.runner, self._first_start), checksums(sample)
+        )
 
     def _check_weights(self, weights: np.ndarray, names: Sequence[object]) -> None:
         for cause, marked in (("negative", weights < 0), ("infinite", np.isinf(weights))):

@@ -89,7 +89,7 @@ def fitted(run: Run, name: Hashable) -> Fitted:
     j = _number(run, name)
     one = take(run.estimates, j)
     if one.status != Status.CONVERGED:
-        label = diagnoses.LABELS[Status(one.status)]
+        label = diagnoses.LABELS[Status(int(one.status))]
         raise NotEstimableError(f"There is no fit of {name!r}: its status is {label!r}.")
     problem = replace(run.job.problem, systems=_systems(run, j))
     if problem.design.parameter_names != run.job.problem.design.parameter_names:

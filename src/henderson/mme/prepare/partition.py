@@ -98,7 +98,8 @@ class Partition:
         self._steps = [rows.grouped(level) for level in levels]
         sound = self._sum_rows(np.flatnonzero(wanted & (rows.counts > joint.layout.p)))
 
-        self.shape, self.systems = np.full(len(sound), -1), []
+        self.shape = np.full(len(sound), -1)
+        self.systems: list[System] = []
         self._sizes: list[list[int]] = []
         groups = self._steps[0].counts if self._steps else np.ones(len(sound))
         while sound.any():

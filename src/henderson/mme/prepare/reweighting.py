@@ -8,7 +8,7 @@ the terms stay those of all rows.
 from __future__ import annotations
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -163,7 +163,7 @@ class Reweighting:
         return aliased, sound & well_scaled(size).all(axis=1), bases
 
     def _without_base(
-        self, columns: np.ndarray, root: np.ndarray, nobs: np.ndarray, shared: dict[str, np.ndarray]
+        self, columns: np.ndarray, root: np.ndarray, nobs: np.ndarray, shared: dict[str, Any]
     ) -> tuple[np.ndarray | None, np.ndarray, OwnData]:
         """y's part of `group_products` and of `cross_products`, and all the rest."""
         m, c, a = len(root), self.crossed.shape[1], self.rows.a
@@ -188,7 +188,7 @@ class Reweighting:
         )
 
     def _with_blocks(
-        self, columns: np.ndarray, root: np.ndarray, shared: dict[str, np.ndarray]
+        self, columns: np.ndarray, root: np.ndarray, shared: dict[str, Any]
     ) -> tuple[np.ndarray, np.ndarray | None, np.ndarray, OwnData]:
         """The first three fields of a `Response`, and all the rest. The base holds every row."""
         data, (m, width, _) = self.system.data, columns.shape

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -82,19 +83,22 @@ def _check_trace(
                 raise InputError(_NOT_JAX) from None
 
 
+def flattened(fn: Callable[[Any], object], theta: Array) -> Array:
+    """All that fn returns, as one vector."""
+    result = fn(theta)
+    if not isinstance(result, Mapping):
+        return jnp.ravel(jnp.asarray(result))
+    if several := [name for name, value in result.items() if jnp.size(jnp.asarray(value)) != 1]:
+        raise InputError(f"Each name must stand for one number, but {listing(several)} does not.")
+    return jnp.array([jnp.reshape(jnp.asarray(value), ()) for value in result.values()])
+
+
 def _values(
     fn: Callable[[Any], object], names: tuple[str, ...], theta: np.ndarray
 ) -> tuple[list[str] | None, np.ndarray, np.ndarray]:
     """The names that fn gives, its values (m, q) and their gradients (m, q, k), at each row of θ."""
 
-    def flat(theta: jax.Array) -> jax.Array:
-        result = fn(theta)
-        if not isinstance(result, Mapping):
-            return jnp.ravel(jnp.asarray(result))
-        if several := [name for name, value in result.items() if jnp.size(jnp.asarray(value)) != 1]:
-            raise InputError(f"Each name must stand for one number, but {listing(several)} does not.")
-        return jnp.array([jnp.reshape(jnp.asarray(value), ()) for value in result.values()])
-
+    flat = partial(flattened, fn)
     with own_settings():
         at = jnp.asarray(theta)
         try:
@@ -117,6 +121,22 @@ def _values(
     return list(first) if isinstance(first, Mapping) else None, values, gradients
 
 
+def code_of(fn: Callable[[Any], object], theta: np.ndarray) -> str | None:
+    """The compiler's text of fn, which two functions share only if they are the same. None if it has none."""
+    with own_settings(traced=True):
+        try:
+            # Whatever is wrong with the function, `labels_of` has the words for it.
+            return str(jax.jit(lambda theta: flattened(fn, theta)).lower(theta).as_text())
+        except Exception:
+            return None
+
+
+def labels_of(fn: Callable[[Any], object], names: tuple[str, ...], theta: np.ndarray) -> list[Any]:
+    """The names or the numbers of what fn returns at θ. A function that `derive` refuses is refused."""
+    labels, values, _ = _values(fn, names, theta[None])
+    return list(range(values.shape[1])) if labels is None else labels
+
+
 @np.errstate(all="ignore")
 def _intervals(estimate: np.ndarray, se: np.ndarray, level: float, scale: Transform) -> dict[str, np.ndarray]:
     """estimate ± z · se, on the scale. An estimate that is not inside its range has no interval."""
@@ -136,7 +156,8 @@ def _outside(scale: str) -> str:
     )
 
 
-def _no_width(gradient: np.ndarray, root: np.ndarray, se: np.ndarray) -> np.ndarray:
+def has_no_width(gradient: np.ndarray, root: np.ndarray, se: np.ndarray) -> np.ndarray:
+    """Whether each standard error is 0 but for rounding."""
     return se <= NO_WIDTH * np.linalg.norm(np.abs(gradient) @ np.abs(root), axis=-1)
 
 
@@ -154,7 +175,7 @@ def derive(
     labels, (estimate,), (gradient,) = _values(fn, names, theta[None])
     with np.errstate(invalid="ignore"):
         se = np.linalg.norm(gradient @ root, axis=-1)
-        no_width = _no_width(gradient, root, se)
+        no_width = has_no_width(gradient, root, se)
     table = pd.DataFrame(
         _intervals(estimate, np.where(np.isfinite(se), se, np.nan), level, chosen), index=labels
     )
@@ -192,7 +213,7 @@ def derive_many(
             f"Of the responses that were fitted, {lacking:,} have no interval: the function, its derivative "
             f"or Σ is not finite there{edge}"
         )
-    if narrow := np.sum(boundary & _no_width(gradient, root, table["se"]).any(axis=1)):
+    if narrow := np.sum(boundary & has_no_width(gradient, root, table["se"]).any(axis=1)):
         warn(
             f"Of the responses that were fitted, {narrow:,} have an interval of no width, as θ is on a bound."
         )

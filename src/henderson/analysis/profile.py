@@ -16,6 +16,7 @@ from henderson.design import Design
 from henderson.errors import ConvergenceWarning, InputError, NotEstimableError, suggestion, warn
 from henderson.estimation import options
 from henderson.estimation.likelihood import Likelihood
+from henderson.estimation.problem import LIKELIHOODS, MINQES, Problem
 from henderson.inference.fitted import Fitted
 from henderson.mme import System
 from henderson.search.space import Space
@@ -178,10 +179,20 @@ def _targets(fitted: Fitted, parameters: str | Sequence[str] | None) -> dict[str
     return {name: targets[name] for name in wanted}
 
 
+def check_maximum(problem: Problem) -> None:
+    """Refuse a fit whose θ is not the maximum of a likelihood."""
+    if problem.method in MINQES:
+        raise InputError('A MINQE maximizes no likelihood. Fit with method="reml" or "ml" to profile it.')
+    if problem.method not in LIKELIHOODS:
+        raise InputError(
+            f'method="{problem.method}" maximizes no likelihood. Take confint(method="q-profile"), or fit '
+            'with method="reml".'
+        )
+
+
 def profile(fitted: Fitted, parameters: str | Sequence[str] | None, level: float) -> Profile:
     """The intervals {v : 2(loglik − the profile at v) ≤ χ²₁(level)}."""
-    if not fitted.maximized:
-        raise InputError('A MINQE maximizes no likelihood. Fit with method="reml" or "ml" to profile it.')
+    check_maximum(fitted.problem)
     if not fitted.estimates.converged:
         raise NotEstimableError("The fit did not converge, so there is no maximum to profile from.")
     cutoff = float(special.ndtri((1 + level) / 2))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Hashable, Mapping
 from functools import cached_property
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -88,6 +88,27 @@ class Estimator:
     def _map(self, fn: Callable[..., Result], static: Hashable, *arguments: object, extra: int = 0) -> Result:
         size = self.system.evaluation_size + extra
         return self._runner.map(fn, static, self.data, *arguments, size=size)
+
+    @cached_property
+    def responses(self) -> Response:
+        """What y adds to the equations."""
+        return self._responses()
+
+    @property
+    def residual_df(self) -> np.ndarray:
+        """n − p of each response, on its own rows."""
+        own = self.responses.own
+        lost = 0 if own is None or own.aliased is None else own.aliased.sum(axis=-1)
+        return np.asarray(self.estimates.nobs - self.system.layout.p + lost)
+
+    def on_responses(
+        self, fn: Callable[..., Any], static: Hashable, rows: np.ndarray, *own: np.ndarray, shared: tuple[object, ...] = ()
+    ) -> np.ndarray:
+        """`fn(static, data, response, *shared, *own)` for the responses `rows`, each with its row of `own`."""
+        if isinstance(self._runner, Alone):
+            each = zip(*own, strict=True)
+            return np.array([self._map(fn, static, self.responses, *shared, *parts) for parts in each])
+        return np.asarray(self._map(fn, static, Each(take(self.responses, rows)), *shared, *map(Each, own)))
 
     @property
     def _stand_in(self) -> Response | Each:

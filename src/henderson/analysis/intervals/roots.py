@@ -1,0 +1,95 @@
+"""The likelihood root r, and what Skovgaard (1996) adds to it to make r*.
+
+Hats are taken at θ̂, and tildes at θ̃. With V_i = ∂V/∂θ_i, and I and J the expected and observed information,
+
+    r    = sign(ψ̂ − ψ̃) √(2(ℓ̂ − ℓ̃))
+    S_ij = ½ tr(V̂_i P̃ Ṽ_j P̃),        q_i = ½ tr(V̂_i (P̃ − P̂))
+    u    = n'S⁻¹q · det S / det Î · √(det Ĵ / det T'J̃T)
+    r*   = r + log(u/r) / r
+
+n is the unit normal of the level set at θ̃, T spans its tangent, and J̃ is the Hessian of the Lagrangian.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from henderson.analysis.intervals.constrained import Local
+from henderson.analysis.intervals.surface import Points, Surface, engine_point, scaled, some
+from henderson.mme import Blocks, Data, Layout, Response, attach, covariances, equations_of, footprint
+from henderson.mme.derivatives import along, for_each
+
+
+def _score_covariances(
+    layout: Layout, data: Data, response: Response, from_theta: Array, hat: Array, tilde: Array
+) -> Array:
+    """S, and below it ½ tr(V̂_i P̃), (k + 1, k), with i along the rows.
+
+    For D = log|V| + log|X'V⁻¹X|, dD[A] = tr(PA) and d²D[A, B] = −tr(PAPB), so nothing is n × n.
+    """
+    data = attach(data, response)
+
+    def blocks(w: Array) -> Blocks:
+        return covariances(layout, data, engine_point(layout, from_theta, w))
+
+    pull = jax.vjp(blocks, hat)[1]
+    slope, change = jax.linearize(jax.grad(lambda at: equations_of(layout, data, at).logdet(True)), blocks(tilde))
+    columns = for_each(lambda e: pull(change(along(blocks, e)(tilde)))[0], jnp.eye(len(hat)), footprint(data))
+    return jnp.vstack([-columns, pull(slope)[0]]) / 2
+
+
+class Roots:
+    """Those of the lanes of a surface. `top` has θ̂ for each lane, and `inside` says if it is on no bound."""
+
+    def __init__(self, surface: Surface) -> None:
+        self._surface, chart, estimates = surface, surface.chart, surface.estimator.estimates
+        self.top = surface.at(surface.row, surface.which, chart.estimate[surface.row])
+        on_bound = np.atleast_2d(estimates.on_bound).any(axis=1) | (estimates.shortfall > 0)
+        self.inside = ~on_bound[surface.row] & np.isfinite(self.top.cost)
+        # The chart keeps a little way from a bound, where the likelihood is a little lower.
+        least = np.minimum(self.top.cost, -np.atleast_1d(estimates.loglik)[surface.row])
+        self.least = np.where(self.inside, self.top.cost, least)
+        self._traces = np.full(chart.estimate.shape, np.nan)
+
+    def r(self, lanes: np.ndarray, points: Points) -> np.ndarray:
+        """For the maxima on some level sets."""
+        fall = np.maximum(points.cost - self.least[lanes], 0)
+        return np.sign(self.top.psi[lanes] - points.psi) * np.sqrt(2 * fall)
+
+    def _covariances(self, row: np.ndarray, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """S and q."""
+        surface, hat = self._surface, self._surface.chart.estimate
+        shared = (surface.space.system.from_theta,)
+        run = partial(surface.estimator.on_responses, _score_covariances, surface.layout, shared=shared)
+        if len(new := np.unique(row[np.isnan(self._traces[row, 0])])):
+            self._traces[new] = run(new, hat[new], hat[new])[:, -1]
+        found = run(row, hat[row], w)
+        return found[:, :-1].mT, found[:, -1] - self._traces[row]
+
+    def correction(self, lanes: np.ndarray, points: Points, r: np.ndarray) -> np.ndarray:
+        """r* − r. It is NaN where there is none: if θ̂ or θ̃ is pressed on a bound, or u/r is not positive."""
+        chart, found = self._surface.chart, np.full(len(lanes), np.nan)
+        able = np.flatnonzero(self.inside[lanes] & np.isfinite(r))
+        local = Local.at(chart, some(points, able))
+        unpressed = (local.free | chart.held).all(axis=1)
+        if not unpressed.any():
+            return found
+        able, local = able[unpressed], some(local, unpressed)
+        top, free = some(self.top, lanes[able]), np.flatnonzero(~chart.held)
+        S, q = self._covariances(top.row, points.w[able])
+        unit = np.einsum("nii->ni", top.expected) ** -0.5
+
+        # n'S⁻¹q det S is minus the determinant of S with the borders q and n.
+        bordered = np.zeros((len(able), len(free) + 1, len(free) + 1))
+        bordered[:, :-1, :-1] = (unit[:, :, None] * S * local.scale[:, None])[:, free][:, :, free]
+        bordered[:, :-1, -1], bordered[:, -1, :-1] = (unit * q)[:, free], local.n[:, free]
+        expected, observed = (scaled(each, unit)[:, free][:, :, free] for each in (top.expected, top.observed))
+        nuisance = np.linalg.det(local.along_level(local.free)[1])
+        u = -np.linalg.det(bordered) / np.linalg.det(expected) * np.sqrt(np.linalg.det(observed) / nuisance)
+        found[able] = np.log(u / r[able]) / r[able]
+        return np.where(np.isfinite(found), found, np.nan)

@@ -98,7 +98,7 @@ def spatial():
         data,
         lambda s: [1, -0.2 / np.log(s)],
         lambda theta: {"range": theta[1]},
-        options={"residual": "exp(east + north | field)"},
+        options={"residual": "sp_exp(east + north | field)"},
     )
 
 

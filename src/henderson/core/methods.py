@@ -18,9 +18,9 @@ class Method(NamedTuple):
     """The MSE is M + `kackar_harville` · Ṁ_δ, less ½ dM[S] if `curved`, with the bias of θ̂ if `unbiased`.
 
     The `rule` measures the derivatives of M against M itself, or against that MSE if `adjusted_df`. One that
-    is `averaged` over θ or `robust` has no such parts: see `integrated` and `sandwich`. A user is `advised`
-    of another method where it gives a random effect too few df. `after_ml`, the MSE allows for the bias of θ̂,
-    by Datta and Lahiri's term.
+    is `averaged` over θ, `robust` or `rescaled` has no such parts: see `integrated`, `sandwich` and
+    `knapp_hartung`. A user is `advised` of another method where it gives a random effect too few df.
+    `after_ml`, the MSE allows for the bias of θ̂, by Datta and Lahiri's term.
     """
 
     name: str
@@ -32,13 +32,14 @@ class Method(NamedTuple):
     adjusted_df: bool = False
     averaged: bool = False
     robust: bool = False
+    rescaled: bool = False
     advised: bool = False
     after_ml: bool = False
 
     @property
     def singly(self) -> bool:
         """Whether it takes one response at a time, with its values."""
-        return self.averaged or self.robust
+        return self.averaged or self.robust or self.rescaled
 
     @property
     def plain(self) -> bool:
@@ -76,6 +77,7 @@ METHODS = {
         Method("kenward-roger-2009", df.KENWARD_ROGER, 2, needs_reml=True, curved=True, unbiased=True),
         Method("integrated", df.NORMAL, averaged=True),
         Method("cr2", df.NORMAL, robust=True),
+        Method("knapp-hartung", df.NORMAL, rescaled=True),
     )
 }
 

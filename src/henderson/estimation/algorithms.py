@@ -5,11 +5,11 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, TypeAlias
 
 from henderson.errors import InputError
-from henderson.estimation import first_order, fixed_point, minqe, rotation
+from henderson.estimation import first_order, fixed_point, minqe, moments, rotation
 from henderson.estimation.estimates import Estimates
 from henderson.estimation.finish import finish
 from henderson.estimation.likelihood import Likelihood
-from henderson.estimation.problem import LIKELIHOODS, Problem
+from henderson.estimation.problem import LIKELIHOODS, MOMENTS, Problem
 
 if TYPE_CHECKING:
     import optax
@@ -28,12 +28,14 @@ def check(method: str, algorithm: object) -> None:
             "or an optax optimizer such as optax.adam(0.1)."
         )
     if method not in LIKELIHOODS and algorithm != "newton":
-        raise InputError(f"method={method!r} solves one linear system, so it takes no algorithm.")
+        raise InputError(f"method={method!r} solves its own equations, so it takes no algorithm.")
 
 
 def estimate(problem: Problem, likelihood: Likelihood, algorithm: Algorithm) -> Estimates:
     """The record of one response, by the problem's method."""
     history = None
+    if problem.method in MOMENTS:
+        return moments.estimate(problem, likelihood)
     if not len(problem.held):
         outcome = likelihood.maximize()
     elif problem.method not in LIKELIHOODS:

@@ -92,6 +92,9 @@ def _estimate(problem: Problem, likelihood: Likelihood) -> tuple[float, float]:
 
 def estimate(problem: Problem, likelihood: Likelihood) -> Estimates:
     """The record of DerSimonian and Laird's or of Paule and Mandel's estimate, with the REML likelihood there."""
+    check(problem, f'method="{problem.method}"')
+    if problem.start or problem.information != "expected":
+        raise InputError(f'method="{problem.method}" solves its own equation, and takes no start= or information=.')
     tau2, variance = _estimate(problem, likelihood)
     if not np.isfinite(tau2 + variance):
         raise InputError(f"No value of {problem.design.parameter_names[0]} brings Cochran's Q to its expectation.")

@@ -13,12 +13,12 @@ from numpy.typing import ArrayLike
 
 from henderson.checks import check_level
 from henderson.core.at_theta import Question, bias_of_theta
-from henderson.core.methods import Method
+from henderson.core.methods import METHODS, Method
 from henderson.core.pivots import Joint
 from henderson.errors import NotEstimableError, warn
 from henderson.estimation.estimates import Estimates
 from henderson.estimation.problem import Problem
-from henderson.inference import wald
+from henderson.inference import knapp_hartung, wald
 from henderson.inference.functions import Functions
 from henderson.inference.integrated.averaged import Averaged
 from henderson.inference.questions import (
@@ -46,6 +46,9 @@ from henderson.runtime.devices import Alone, Each, Runner, take
 from henderson.runtime.triplets import each_times
 
 Result = TypeVar("Result")
+
+# The method whose MSE is M itself.
+PLAIN = METHODS["asymptotic"]
 
 
 class Single(NamedTuple):
@@ -152,6 +155,12 @@ class Estimator:
         assert self._single is not None
         return Sandwich(self.system, self._single.y, self.estimates.theta.ravel(), self.estimates.b.ravel())
 
+    def _rescaling(self, functions: Functions) -> tuple[np.ndarray, np.ndarray]:
+        """Knapp and Hartung's factor Q/(n − p), and n − p."""
+        knapp_hartung.check(self.system.design, functions)
+        own = Each(self.responses), Each(self.estimates.working)
+        return self._map(knapp_hartung.squares, self.system.layout, *own) / self.residual_df, self.residual_df
+
     def _by_itself(self, method: Method) -> Averaged | Sandwich:
         return self.averaged if method.averaged else self._sandwich
 
@@ -168,6 +177,8 @@ class Estimator:
 
     def bias(self, method: Method) -> np.ndarray | None:
         """The bias of θ̂ that `Method.mse` takes; None if the method or the model has none."""
+        if method.rescaled:
+            raise knapp_hartung.refusal("a prediction from correlated errors or places")
         return self._bias if method.unbiased else None
 
     @cached_property
@@ -238,6 +249,8 @@ class Estimator:
 
     def mse(self, functions: Functions, method: Method) -> np.ndarray:
         """The method's MSE matrix, (..., q, q)."""
+        if method.rescaled:
+            return self._rescaling(functions)[0][..., None, None] * self.mse(functions, PLAIN)
         if method.singly:
             return self._with_axis(self._by_itself(method).mse(functions))
         parts = self.together(functions.dense_in_engine(self.system), functions.L is not None, method)
@@ -254,6 +267,10 @@ class Estimator:
     ) -> dict[str, np.ndarray]:
         """The columns of a table. `extra` is a variance, independent of the data, to add to each MSE."""
         check_level(level)
+        if method.rescaled:
+            factor, df = (each[..., None] for each in self._rescaling(functions))
+            se = np.sqrt(factor * self.each(functions, PLAIN).M + (0 if extra is None else extra.M))
+            return wald.columns(self.value(functions) + (0 if offset is None else offset), se, df + 0 * se, level)
         if method.singly:
             assert extra is None
             found = self._by_itself(method).table(functions, level, 0.0 if offset is None else offset)
@@ -279,6 +296,10 @@ class Estimator:
         """
         random = functions.L is not None
         span = wald.Span.of(functions.jointly_in_engine(self.system))
+        if method.rescaled:
+            factor, df = (each.item() for each in self._rescaling(functions))
+            M = self.together(span.basis, random, PLAIN).M.reshape(len(span.basis), -1)
+            return span, self._with_axis(Joint.given(factor * M, 1.0, float(df)))
         if method.robust:
             check_fixed(functions)
             return span, self._with_axis(self._sandwich.law(span.basis[:, -self.system.layout.p :]))

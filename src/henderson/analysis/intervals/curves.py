@@ -19,7 +19,7 @@ from henderson.analysis.intervals.surface import Points, Surface, dot, joined, p
 
 # Knots aim to be this far apart in r, or further out this share of r. One that is several strides off fails.
 STRIDE, STRIDE_SHARE, TOO_MANY_STRIDES = 0.8, 0.35, 2.5
-MOST_KNOTS, MOST_REFINEMENTS = 120, 80
+MOST_KNOTS, USUAL_REFINEMENTS, MOST_REFINEMENTS = 120, 6, 100
 # A stride that fails is cut to this share, until it is shorter than the second.
 CUT, SHORTEST = 0.35, 1e-6
 # The likelihood has levelled off if so many full strides in a row change it by less than this.
@@ -30,6 +30,8 @@ BEYOND = 0.5
 NEAR_ZERO = 0.05
 # A limit is found to this error of the statistic. A jump is found to the second, in r.
 PRECISION, JUMP_PRECISION = 1e-7, 1e-6
+# On a bound, ψ is at the end of its range if no more than this share of the way is left.
+AT_END = 1e-3
 # A root beyond this is given as infinite.
 HUGE_ROOT = 1e3
 
@@ -64,12 +66,14 @@ def _outermost(knots: Knots, marked: np.ndarray, lanes: np.ndarray, side: np.nda
 class Curves:
     """Those of r* in the lanes that are `modified`, and of r in the others.
 
+    Where θ̂ is on a bound, they are only `shifted`.
     If `thorough`, rival maxima are sought at every knot. `gain` is the most log-likelihood that any point of
     a lane had above θ̂.
     """
 
     def __init__(self, surface: Surface, roots: Roots, modified: np.ndarray) -> None:
         self.surface, self.roots, self.modified = surface, roots, modified & roots.inside
+        self.shifted = modified & ~roots.inside
         self.thorough, self.gain = np.zeros(len(modified), bool), np.zeros(len(modified))
 
     def _maximum(self, lanes: np.ndarray, start: Points) -> Points:
@@ -86,6 +90,8 @@ class Curves:
             chart = self.surface.chart
             unpressed = (Local.at(chart, some(points, near)).free | chart.held).all(axis=1)
             correction[near] = np.where(unpressed, self._interpolated(lanes[near], r[near]), np.nan)
+        if (shifted := self.shifted[lanes] & np.isfinite(r)).any():
+            correction[shifted] = self.roots.shift(some(points, shifted), r[shifted])
         return Knots(lanes, points.w, points.psi, r, correction)
 
     def _interpolated(self, lanes: np.ndarray, r: np.ndarray) -> np.ndarray:
@@ -115,6 +121,16 @@ class Curves:
         turned = side * dot(local.n, np.clip(step, local.down, local.up)) <= 0
         step *= np.where(turned, np.minimum(room(step, local.down, local.up).min(axis=1), 1), 1)[:, None]
         return np.where(way.any(axis=1, keepdims=True), moved(chart, points, local, step), np.nan)
+
+    def _at_end(self, lanes: np.ndarray, side: np.ndarray, points: Points) -> np.ndarray:
+        """Whether only the chart's inset keeps ψ from the end of its range."""
+        chart, there = self.surface.chart, np.zeros(len(lanes), bool)
+        leading = np.abs(points.normal * chart.reach(points.row, points.w) * ~chart.held).argmax(axis=1)
+        on_bound = chart.clearance(points.row, points.w) <= 2 * chart.inset[points.row]
+        if (own := on_bound[np.arange(len(lanes)), leading]).any():
+            end = self.surface.range_end(lanes[own], side[own])
+            there[own] = np.abs(points.psi[own] - end) < AT_END * np.abs(self.roots.top.psi[lanes[own]] - end)
+        return there
 
     def march(
         self, lanes: np.ndarray, side: np.ndarray, enough: Callable[[np.ndarray, Knots], np.ndarray], stride: float = STRIDE
@@ -147,6 +163,7 @@ class Curves:
             put(points, kept, found)
             share[going] = np.where(good, np.minimum(2 * share[going], 1), CUT * share[going])
             ended |= level >= LEVEL_STRIDES
+            ended[kept] |= self._at_end(lanes[kept], side[kept], found)
             stops = ended | (share < SHORTEST)
             stops[kept] |= enough(kept, knots[-1])
             going = going[~stops[going]]
@@ -177,16 +194,16 @@ class Curves:
         going = np.arange(len(quantile))
         old, new = some(inner, going), some(outer, going)
         old_gap, new_gap = gap(old, going), gap(new, going)
-        for _ in range(MOST_REFINEMENTS):
+        for refinement in range(MOST_REFINEMENTS):
             narrow = (np.abs(old.r - new.r) < JUMP_PRECISION) & np.isclose(old.psi, new.psi, JUMP_PRECISION, 0)
             going = going[(np.abs(new_gap[going]) > PRECISION) & ~narrow[going]]
             if not len(going):
                 return new
             a, b = some(old, going), some(new, going)
             share = old_gap[going] / (old_gap[going] - new_gap[going])
-            # Across a jump, only bisection makes headway.
+            # Across a jump or along a plateau, only bisection makes headway.
             jumps = np.abs(gap(a, going) - gap(b, going)) > 4 * np.abs(a.r - b.r)
-            share = np.where(jumps, 0.5, share)
+            share = np.where(jumps | (refinement >= USUAL_REFINEMENTS and refinement % 2 == 1), 0.5, share)
             w = a.w + share[:, None] * (b.w - a.w)
             value = self.surface.functions(self.surface.which[a.lane], w)[0]
             value = np.where((value - a.psi) * (b.psi - value) > 0, value, a.psi + share * (b.psi - a.psi))

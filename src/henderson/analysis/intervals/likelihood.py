@@ -90,6 +90,6 @@ class Profile(Method):
 
 
 class ModifiedProfile(Profile):
-    """r*, where θ̂ and θ̃ are inside their bounds, and r elsewhere."""
+    """r*, with the rules of `roots` at the bounds."""
 
     modified = True

@@ -8,6 +8,10 @@ Hats are taken at θ̂, and tildes at θ̃. With V_i = ∂V/∂θ_i, and I and J
     r*   = r + log(u/r) / r
 
 n is the unit normal of the level set at θ̃, T spans its tangent, and J̃ is the Hessian of the Lagrangian.
+
+The formula needs a gradient of 0 at θ̂. Where θ̂ is on a bound, only its leading term is kept: r* − r ≈ γ/6, with
+γ the skewness of the efficient score for ψ at θ̃. Without it, the upper limit of a large variance that three
+groups estimate as 0 is too low. It is used only where it widens an interval.
 """
 
 from __future__ import annotations
@@ -19,8 +23,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from henderson.analysis.intervals.constrained import Local
-from henderson.analysis.intervals.surface import Points, Surface, engine_point, scaled, some
+from henderson.analysis.intervals.constrained import FLAT, Local, unit
+from henderson.analysis.intervals.surface import Points, Surface, dot, engine_point, scaled, some, times
 from henderson.mme import Blocks, Data, Layout, Response, attach, covariances, equations_of, footprint
 from henderson.mme.derivatives import along, for_each
 
@@ -41,6 +45,13 @@ def _score_covariances(
     slope, change = jax.linearize(jax.grad(lambda at: equations_of(layout, data, at).logdet(True)), blocks(tilde))
     columns = for_each(lambda e: pull(change(along(blocks, e)(tilde)))[0], jnp.eye(len(hat)), footprint(data))
     return jnp.vstack([-columns, pull(slope)[0]]) / 2
+
+
+def _third_cumulant(layout: Layout, data: Data, response: Response, from_theta: Array, w: Array, way: Array) -> Array:
+    """tr (PA)³ = ½ d³D[A, A, A], that of the score along a `way`, on which V changes by A."""
+    data = attach(data, response)
+    blocks, A = jax.jvp(lambda w: covariances(layout, data, engine_point(layout, from_theta, w)), (w,), (way,))
+    return along(along(along(lambda at: equations_of(layout, data, at).logdet(True), A), A), A)(blocks) / 2
 
 
 class Roots:
@@ -71,6 +82,18 @@ class Roots:
         found = run(row, hat[row], w)
         return found[:, :-1].mT, found[:, -1] - self._traces[row]
 
+    def shift(self, points: Points, r: np.ndarray) -> np.ndarray:
+        """What stands in for r* − r where θ̂ is on a bound: γ/6, as far as it takes r towards 0."""
+        surface, local = self._surface, Local.at(self._surface.chart, points)
+        information = scaled(points.expected, local.scale * local.free) + FLAT * np.eye(local.n.shape[1])
+        way = np.linalg.solve(information, unit(local.n * local.free)[:, :, None])[:, :, 0]
+        way *= local.scale / np.sqrt(dot(way, times(information, way)))[:, None]
+        shared = (surface.space.system.from_theta,)
+        skewness = surface.estimator.on_responses(
+            _third_cumulant, surface.layout, points.row, points.w, np.nan_to_num(way), shared=shared
+        )
+        return np.asarray(np.clip(np.nan_to_num(skewness) / 6, np.minimum(-r, 0), np.maximum(-r, 0)))
+
     def correction(self, lanes: np.ndarray, points: Points, r: np.ndarray) -> np.ndarray:
         """r* − r. It is NaN where there is none: if θ̂ or θ̃ is pressed on a bound, or u/r is not positive."""
         chart, found = self._surface.chart, np.full(len(lanes), np.nan)
@@ -82,13 +105,13 @@ class Roots:
         able, local = able[unpressed], some(local, unpressed)
         top, free = some(self.top, lanes[able]), np.flatnonzero(~chart.held)
         S, q = self._covariances(top.row, points.w[able])
-        unit = np.einsum("nii->ni", top.expected) ** -0.5
+        hat_scale = np.einsum("nii->ni", top.expected) ** -0.5
 
         # n'S⁻¹q det S is minus the determinant of S with the borders q and n.
         bordered = np.zeros((len(able), len(free) + 1, len(free) + 1))
-        bordered[:, :-1, :-1] = (unit[:, :, None] * S * local.scale[:, None])[:, free][:, :, free]
-        bordered[:, :-1, -1], bordered[:, -1, :-1] = (unit * q)[:, free], local.n[:, free]
-        expected, observed = (scaled(each, unit)[:, free][:, :, free] for each in (top.expected, top.observed))
+        bordered[:, :-1, :-1] = (hat_scale[:, :, None] * S * local.scale[:, None])[:, free][:, :, free]
+        bordered[:, :-1, -1], bordered[:, -1, :-1] = (hat_scale * q)[:, free], local.n[:, free]
+        expected, observed = (scaled(each, hat_scale)[:, free][:, :, free] for each in (top.expected, top.observed))
         nuisance = np.linalg.det(local.along_level(local.free)[1])
         u = -np.linalg.det(bordered) / np.linalg.det(expected) * np.sqrt(np.linalg.det(observed) / nuisance)
         found[able] = np.log(u / r[able]) / r[able]

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from henderson.analysis import variogram as variograms
+from henderson.analysis.intervals import tables as intervals
 from henderson.api.result import fitted_of
 from henderson.formula.coding import formula_coding
 from henderson.report import figures, residual_figures
@@ -13,12 +14,13 @@ from henderson.report import figures, residual_figures
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from henderson.analysis.intervals.targets import Of
     from henderson.analysis.profile import Profile
     from henderson.api.fit import Fit
     from henderson.inference.region import Region
     from henderson.report.panels import Where
 
-__all__ = ["means", "profile", "random_effects", "region", "residuals", "variogram"]
+__all__ = ["confint", "means", "profile", "random_effects", "region", "residuals", "variogram"]
 
 
 def random_effects(
@@ -159,3 +161,19 @@ def profile(profile: Profile, *, ax: Where = None) -> Figure:
         A figure with a panel for each parameter: its curve, the cutoff and the interval.
     """
     return figures.profile(profile, ax)
+
+
+def confint(fit: Fit, of: Of = None, level: float = 0.95, *, ax: Where = None) -> Figure:
+    """Draw the modified likelihood root r* that `fit.confint` inverts, beside the plain root r.
+
+    Args:
+        fit: The fit, by REML.
+        of: Names or a function of θ, as in `fit.confint`.
+        level: The level of the intervals.
+        ax: An Axes for each panel, or one that is divided among them.
+
+    Returns:
+        A figure with a panel for each function: its curves, the two normal quantiles and the interval.
+    """
+    fitted = fitted_of(fit, "This plot")
+    return figures.roots(intervals.confint(fitted, of, level), intervals.curves(fitted, of, level), level, ax)

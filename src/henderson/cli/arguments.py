@@ -74,7 +74,7 @@ def _model(parser: argparse.ArgumentParser, nargs: str | None) -> None:
     )
 
     add = parser.add_argument_group("estimation").add_argument
-    add("--method", default="reml", help="reml (default), ml, minqe-i or minqe-ui")
+    add("--method", default="reml", help="reml (default), ml, minqe-i, minqe-ui, dersimonian-laird or paule-mandel")
     add("--information", default="expected", help="expected (default), or observed as in SAS and lmerTest")
     add("--algorithm", default="newton", help="newton (default), fixed-point or lbfgs")
     add("--start", action=_Pairs, metavar="NAME=VALUE", help="a start, or the prior of a MINQE; repeatable")
@@ -108,6 +108,14 @@ def _tables(parser: argparse.ArgumentParser) -> None:
     )
     add("--random-effects", action="store_true", help="every EBLUP with its interval")
     add("--reliability", action="store_true", help="add the reliability of each EBLUP, 1 - PEV / Var(u)")
+    add(
+        "--confint",
+        nargs="?",
+        const="modified-profile",
+        metavar="METHOD",
+        help="intervals for the covariance parameters: modified-profile (default), profile, satterthwaite, "
+        "mls, q-profile or wald",
+    )
     add("--profile", action="store_true", help="profile-likelihood intervals for the covariance parameters")
     add("--predict", metavar="FILE", help="predictions for the rows of a file")
     add("--interval", help="of the predictions: mean (default) or observation")
@@ -115,7 +123,7 @@ def _tables(parser: argparse.ArgumentParser) -> None:
     add("--conditional", action="store_true", help="predict each error from those it is correlated with")
     add("--new-levels", action="store_true", help="predict with u = 0 for levels that the fit has not seen")
     add("--compare", metavar="FORMULA", help="test a smaller model against this one")
-    add("--test", help="for that: likelihood-ratio, or a --ddf method (default: the one that applies)")
+    add("--test", help="for that: likelihood-ratio, exact, or a --ddf method (default: the one that applies)")
 
 
 def _means(parser: argparse.ArgumentParser) -> None:

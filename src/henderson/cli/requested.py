@@ -157,6 +157,9 @@ def tables(given: Namespace, fit: Fit, frame: pd.DataFrame) -> Iterator[Output]:
     if given.random_effects:
         table = fit.random_effects(None, ddf, level, reliability=given.reliability)
         yield Output("random_effects", "Predicted random effects", table)
+    if given.confint:
+        title = f"Intervals for the covariance parameters ({given.confint})"
+        yield Output("confint", title, fit.confint(level=level, method=given.confint))
     if given.profile:
         yield Output("profile", "Profile-likelihood intervals", fit.profile(level=level).intervals)
     yield from _of_variances(given, fit)

@@ -28,6 +28,8 @@ MOST_COLUMNS = 9
 MARKERS = "osD^v"
 # The means at one level are spread over at most this share of the step to the next.
 DODGE = 0.4
+# An interval whose ends are further apart than this factor is drawn on a logarithmic axis.
+WIDE_RATIO = 20
 # For a covariate, that step counts as at most this share of the axis, so that each mean stays near its value.
 LONGEST_STEP = 0.1
 # Labels are turned upright if they have more characters than this in all.
@@ -165,4 +167,24 @@ def profile(profile: Profile, where: Where) -> Figure:
         ax.set_ylim(0, 1.35 * cutoff)
         title = f"{100 * profile.level:g}%: {row['lower']:.4g} to {row['upper']:.4g}"
         label(ax, str(name), "2 × fall in log-likelihood", title)
+    return figure
+
+
+def roots(intervals: pd.DataFrame, curves: pd.DataFrame, level: float, where: Where) -> Figure:
+    """The `curves` of r* and r for each function, with the quantiles that give its interval."""
+    z = special.ndtri((1 + level) / 2)
+    figure, axes = panels(len(intervals), 3.8, 3.0, where)
+    for ax, (name, row) in zip(axes, intervals.iterrows(), strict=True):
+        curve = curves[curves["name"] == name]
+        value = curve["value"].to_numpy()
+        ax.plot(value, curve["statistic"], label="r*")
+        ax.plot(value, curve["r"], linestyle=":", label="r")
+        for quantile in (-z, z):
+            ax.axhline(quantile, linestyle="--", **GUIDE)
+        if len(value):
+            ax.axvspan(*np.clip([row["lower"], row["upper"]], value[0], value[-1]), alpha=0.1, linewidth=0)
+            if 0 < row["lower"] < row["upper"] / WIDE_RATIO and value[0] > 0:
+                ax.set_xscale("log")
+        label(ax, str(name), "likelihood root", f"{100 * level:g}%: {row['lower']:.4g} to {row['upper']:.4g}")
+    axes[0].legend(frameon=False)
     return figure

@@ -29,8 +29,12 @@ def warm(call):
 
 def one_interval(formula, data, label, of):
     fit = hd.fit(formula, data)
-    whole, search, interval = (warm(call) for call in (lambda: hd.fit(formula, data), fit.model.fit, lambda: fit.confint(of)))
-    print(f"{label}: {1e3 * interval:.0f} ms, which is {interval / whole:.1f} × hd.fit and {interval / search:.1f} × model.fit")
+    whole, search, interval = (
+        warm(call) for call in (lambda: hd.fit(formula, data), fit.model.fit, lambda: fit.confint(of))
+    )
+    print(
+        f"{label}: {1e3 * interval:.0f} ms, which is {interval / whole:.1f} × hd.fit and {interval / search:.1f} × model.fit"
+    )
 
 
 def main():
@@ -39,7 +43,9 @@ def main():
     fit.confint()
     print(f"all of sleepstudy: {time.perf_counter() - start:.2f} s at first, then {warm(fit.confint):.2f} s")
     if shutil.which("Rscript"):
-        first, later = subprocess.run(["Rscript", "-e", IN_R], capture_output=True, text=True, check=True).stdout.split()
+        first, later = subprocess.run(
+            ["Rscript", "-e", IN_R], capture_output=True, text=True, check=True
+        ).stdout.split()
         print(f"lme4: {first} s at first, then {later} s")
     one_interval(SLEEP, sleep, "sleepstudy, the slopes' variance", "Subject.var(Days)")
     one_interval(DYESTUFF, dyestuff, "Dyestuff, the batches' variance", "Batch.var")

@@ -50,7 +50,9 @@ class SampledRadius(mixtures.JointMixture):
         values, vectors = np.linalg.eigh(M[np.unique(node)])
         roots = (vectors * np.sqrt(values.clip(0))[:, None])[np.unique(node, return_inverse=True)[1]]
         errors = np.einsum("nij,nj->ni", roots, random.normal(size=(ERRORS, means.shape[1])))
-        away = means[node] - self.mean + errors / np.sqrt(random.chisquare(self._df, ERRORS) / self._df)[:, None]
+        away = (
+            means[node] - self.mean + errors / np.sqrt(random.chisquare(self._df, ERRORS) / self._df)[:, None]
+        )
         self._distances = np.sqrt(np.sum(away * np.linalg.solve(self.shape, away.T).T, axis=1))
 
     def radius(self, level):
@@ -62,7 +64,9 @@ VARIANTS = {
     "weights: likelihood^0.8": lambda: flatter(0.8),
     "weights: likelihood^0.6": lambda: flatter(0.6),
     "region: mean of the moments": mean_shape,
-    "region: sampled radius": lambda: mock.patch("henderson.inference.integrated.averaged.JointMixture", SampledRadius),
+    "region: sampled radius": lambda: mock.patch(
+        "henderson.inference.integrated.averaged.JointMixture", SampledRadius
+    ),
 }
 
 

@@ -42,13 +42,17 @@ def _top_and_total(theta):
 def one_way():
     """Five groups of 2 to 8."""
     data = pd.DataFrame({"g": np.repeat(np.arange(5), [2, 3, 4, 6, 8])})
-    return Study("5 unequal groups", "y ~ 1 + (1 | g)", data, lambda s: [s, 1 - s], _top_and_total, ("top", "total"))
+    return Study(
+        "5 unequal groups", "y ~ 1 + (1 | g)", data, lambda s: [s, 1 - s], _top_and_total, ("top", "total")
+    )
 
 
 def nested(name, data, balanced):
     """The inner groups have a third of the variance that the outer ones leave."""
     formula, sums = "y ~ 1 + (1 | a) + (1 | a:b)", ("top", "total")
-    return Study(name, formula, data, lambda s: [s, (1 - s) / 3, 2 * (1 - s) / 3], _top_and_total, sums, balanced)
+    return Study(
+        name, formula, data, lambda s: [s, (1 - s) / 3, 2 * (1 - s) / 3], _top_and_total, sums, balanced
+    )
 
 
 def gauge():

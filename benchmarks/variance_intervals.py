@@ -31,7 +31,12 @@ def cell(study, share, draws, seed):
     own_seed = zlib.crc32(f"{study.name} {share} {seed}".encode())
     fits = model.fit_many(model.simulate(theta, {}, draws=draws, seed=own_seed), progress=False)
     truth = {name: float(value) for name, value in study.functions(theta).items()}
-    wanted = {DEFAULT: truth, "profile": truth, "satterthwaite": study.sums, "mls": study.sums * study.balanced}
+    wanted = {
+        DEFAULT: truth,
+        "profile": truth,
+        "satterthwaite": study.sums,
+        "mls": study.sums * study.balanced,
+    }
     for method, names in wanted.items():
         table = fits.confint(study.functions, method=method, arrays=True) if names else {}
         for j, name in enumerate(truth):

@@ -50,7 +50,12 @@ class DenseRoots:
     def modified(self, value):
         """r*, for estimates inside their bounds."""
         (r, tilde), hat = self.r(value), self.hat
-        P_hat, P, dV_hat, dV = self._P(hat), self._P(tilde), derivative(self.V, hat), derivative(self.V, tilde)
+        P_hat, P, dV_hat, dV = (
+            self._P(hat),
+            self._P(tilde),
+            derivative(self.V, hat),
+            derivative(self.V, tilde),
+        )
         S, q = traces(dV_hat @ P, dV @ P) / 2, np.einsum("iab,ba->i", dV_hat, P - P_hat) / 2
         expected = traces(dV_hat @ P_hat, dV_hat @ P_hat) / 2
         observed, nuisance = differences(self._gradient, hat), differences(self._gradient, tilde)[1:, 1:]

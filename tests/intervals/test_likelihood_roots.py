@@ -14,7 +14,7 @@ import henderson as hd
 
 Z = stats.norm.ppf(0.975)
 ONE_WAY, ENDS = "Yield ~ 1 + (1 | Batch)", ["lower", "upper"]
-POSITIVE, SHARE = (1e-9, None), (0, 1 - 1e-9)
+POSITIVE, SHARE = (1e-9, None), (0, 0.999)
 
 
 def same(labels):
@@ -25,7 +25,13 @@ def same(labels):
 def forms(theta):
     """One variance and one share, each in several forms."""
     share = theta[0] / theta.sum()
-    return {"var": theta[0], "sd": theta[0] ** 0.5, "log": jnp.log(theta[0]), "share": share, "ratio": theta[1] / theta[0]}
+    return {
+        "var": theta[0],
+        "sd": theta[0] ** 0.5,
+        "log": jnp.log(theta[0]),
+        "share": share,
+        "ratio": theta[1] / theta[0],
+    }
 
 
 @settings(max_examples=4)
@@ -57,9 +63,13 @@ def test_the_limits_do_not_depend_on_the_form_of_a_function(name, request):
 
 
 def test_an_estimate_of_0_has_an_interval_that_holds_the_profile(at_zero):
-    found, profile = (at_zero.confint(forms, method=each).loc["var"] for each in ("modified-profile", "profile"))
+    found, profile = (
+        at_zero.confint(forms, method=each).loc["var"] for each in ("modified-profile", "profile")
+    )
     y, group = at_zero.model.y, same(np.arange(30) // 5)
-    dense = DenseRoots(y, np.ones((30, 1)), lambda phi: phi[0] * group + phi[1] * np.eye(30), [1, 9], [(0, None), POSITIVE])
+    dense = DenseRoots(
+        y, np.ones((30, 1)), lambda phi: phi[0] * group + phi[1] * np.eye(30), [1, 9], [(0, None), POSITIVE]
+    )
     assert found["lower"] == profile["lower"] == 0
     assert_allclose(dense.r(profile["upper"])[0], -Z, atol=1e-6)
 
@@ -88,13 +98,17 @@ def test_near_the_estimate_r_star_is_that_of_the_closed_form(batches):
         return r + np.log(np.sqrt(12) * (x - 1) / r) / r
 
     for x in (0.9, 0.999, 1.004, 1.2):
-        assert_allclose(batches.test_theta("Residual.var", batches.theta[1] / x)["statistic"], closed(x), atol=1e-5)
+        assert_allclose(
+            batches.test_theta("Residual.var", batches.theta[1] / x)["statistic"], closed(x), atol=1e-5
+        )
     median = batches.confint("Residual.var", 0.5, alternative="greater")["lower"]
     assert_allclose(median, batches.theta[1] / optimize.brentq(closed, 0.9, 0.999), rtol=1e-5)
 
 
 def test_a_variance_of_0_is_tested_as_the_F_law_does(batches):
-    assert_allclose(batches.test_theta("Batch.var", 0, alternative="greater")["p"], stats.f.sf(4.59827, 5, 24), rtol=0.02)
+    assert_allclose(
+        batches.test_theta("Batch.var", 0, alternative="greater")["p"], stats.f.sf(4.59827, 5, 24), rtol=0.02
+    )
 
 
 def test_a_total_is_explained_by_the_component_that_does_it_best(casks):
@@ -145,7 +159,9 @@ def test_serial_errors_in_two_parametrizations():
     dense = DenseRoots(y, np.ones((30, 1)), V, [0.5, 2], [(-0.99, 0.99), POSITIVE])
     assert_allclose([dense.modified(found[end]) for end in ENDS], [Z, -Z], atol=1e-5)
 
-    other = model.reparametrize(lambda phi: jnp.array([jnp.exp(phi[0]), jnp.tanh(phi[1])]), np.array([0.0, 0.3]))
+    other = model.reparametrize(
+        lambda phi: jnp.array([jnp.exp(phi[0]), jnp.tanh(phi[1])]), np.array([0.0, 0.3])
+    )
     assert_allclose(other.fit().confint(lambda phi: jnp.tanh(phi[1])).iloc[0], found, rtol=1e-6)
 
 

@@ -28,7 +28,9 @@ def test_satterthwaite_has_the_df_of_the_mean_squares(batches, squares):
     terms = squares * [1 / 5, 4 / 5]
     df = terms.sum() ** 2 / np.sum(terms**2 / [5, 24])
     total = df * terms.sum() / stats.chi2.ppf([0.975, 0.025], df)
-    assert_allclose(batches.confint(sums, method="satterthwaite")[ENDS][:2], [total, np.sqrt(total)], rtol=1e-7)
+    assert_allclose(
+        batches.confint(sums, method="satterthwaite")[ENDS][:2], [total, np.sqrt(total)], rtol=1e-7
+    )
 
 
 def test_mls_is_graybill_and_wangs_and_tings(batches, squares):
@@ -43,14 +45,18 @@ def test_mls_is_graybill_and_wangs_and_tings(batches, squares):
 
 
 def test_wald_is_derive(batches):
-    assert_allclose(batches.confint(sums, method="wald"), batches.derive(sums)[["estimate", *ENDS]], rtol=1e-12)
+    assert_allclose(
+        batches.confint(sums, method="wald"), batches.derive(sums)[["estimate", *ENDS]], rtol=1e-12
+    )
 
 
 @pytest.mark.parametrize("method", ["profile", "satterthwaite", "mls", "wald"])
 def test_each_test_is_that_of_its_interval(batches, method):
     limits = batches.confint(sums, 0.9, method=method)
     for end, side in zip(ENDS, ["greater", "less"], strict=True):
-        assert_allclose(batches.test_theta(sums, limits[end], method=method, alternative=side)["p"], 0.05, rtol=1e-5)
+        assert_allclose(
+            batches.test_theta(sums, limits[end], method=method, alternative=side)["p"], 0.05, rtol=1e-5
+        )
 
 
 @pytest.mark.parametrize("method", ["reml", "ml"])
@@ -81,7 +87,9 @@ def test_a_meta_regression(studies, method):
     fit = hd.fit("y ~ x + (1 | study)", studies, known_variance="v", method=method)
     fit = pickle.loads(pickle.dumps(fit))
     slope = fit.coefficients("knapp-hartung").loc["x"]
-    assert_allclose([*fit.theta, *slope[["estimate", "se", "p"]], slope["df"]], [*METAFOR[method], 6], rtol=1e-7)
+    assert_allclose(
+        [*fit.theta, *slope[["estimate", "se", "p"]], slope["df"]], [*METAFOR[method], 6], rtol=1e-7
+    )
     assert_allclose(fit.test("x", ddf="knapp-hartung").p, slope["p"])
     assert_allclose(fit.confint(method="q-profile")[ENDS], [[0, 0.7828319828]], rtol=1e-7)
     assert "knapp-hartung" in fit.summary("knapp-hartung")
@@ -98,13 +106,17 @@ def test_the_q_profile_of_monotone_functions_and_a_prediction(studies):
 
     limits = fit.confint(forms, method="q-profile")
     assert_allclose(limits[ENDS], [np.sqrt(tau2), 1 / tau2[::-1]], rtol=1e-7)
-    assert_allclose(fit.test_theta(forms, limits["lower"], method="q-profile", alternative="greater")["p"], 0.025)
+    assert_allclose(
+        fit.test_theta(forms, limits["lower"], method="q-profile", alternative="greater")["p"], 0.025
+    )
     new = fit.predict({"study": [99]}, "knapp-hartung", new_levels=True)
     assert_allclose(new[ENDS], [[-0.8933442867, 2.267054606]], rtol=1e-7)
 
 
 def test_studies_that_agree_too_well(studies):
-    model = hd.Model.from_formula("y ~ 1 + (1 | study)", studies.assign(y=studies["y"] / 20), known_variance="v")
+    model = hd.Model.from_formula(
+        "y ~ 1 + (1 | study)", studies.assign(y=studies["y"] / 20), known_variance="v"
+    )
     for method in ("dersimonian-laird", "paule-mandel"):
         fit = model.fit(method=method)
         assert fit.theta[0] == 0 and fit.boundary

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from henderson.analysis import exact_ratio
 from henderson.analysis.nesting import covariance_within
-from henderson.checks import one_of
+from henderson.checks import one_of, positive_count
 from henderson.core.methods import METHODS
 from henderson.errors import ConvergenceWarning, InputError, warn
 from henderson.inference.fitted import Fitted
@@ -119,6 +120,14 @@ def _likelihood_ratio(small: Fitted, large: Fitted, pair: str) -> dict[str, floa
     return {"chisq": max(statistic, 0), "df": df, "p": special.chdtrc(df, max(statistic, 0))}
 
 
+def _exact(small: Fitted, large: Fitted, pair: str, draws: int, seed: int | None) -> dict[str, float]:
+    exact_ratio.tested_term(small, large)
+    if not (found := _likelihood_ratio(small, large, pair)):
+        return {}
+    p, error = exact_ratio.p_value(found["chisq"], exact_ratio.null_draws(small, large, draws, seed))
+    return found | {"p": p, "p_se": error}
+
+
 def _f_test(small: Fitted, large: Fitted, ddf: str) -> Test:
     """The test, in the large fit, that its mean is one of the small model's."""
     _check_rows(small, large)
@@ -143,10 +152,11 @@ def _label(fit: Fitted) -> str:
     return ", ".join([fit.design.title, *(f"{names[i]} = {value:g}" for i, value in held.items())])
 
 
-def compare(fits: Sequence[Fitted], test: str | None) -> pd.DataFrame:
+def compare(fits: Sequence[Fitted], test: str | None, draws: int, seed: int | None) -> pd.DataFrame:
     """The fits from the smallest to the largest, each tested against the one before."""
     if test is not None:
-        one_of("test", test, ("likelihood-ratio", *METHODS))
+        one_of("test", test, ("likelihood-ratio", "exact", *METHODS))
+    draws = positive_count("draws", draws)
     order = sorted(range(len(fits)), key=lambda i: fits[i].parameter_count)
     rows: dict[int, dict[str, object]] = {
         i: {"formula": _label(fits[i]), "parameters": fits[i].parameter_count} for i in order
@@ -163,7 +173,10 @@ def compare(fits: Sequence[Fitted], test: str | None) -> pd.DataFrame:
             rows[j] |= {"F": found.F, "num_df": found.num_df, "den_df": found.den_df, "p": found.p}
             continue
         _check_likelihoods(fits[i], fits[j])
-        if test is not None:
+        if test == "exact":
+            rows[j] |= dict.fromkeys(("chisq", "df", "p", "p_se"), np.nan)
+            rows[j] |= _exact(fits[i], fits[j], f"Fits {i} and {j}", draws, seed)
+        elif test is not None:
             rows[j] |= dict.fromkeys(("chisq", "df", "p"), np.nan)
             rows[j] |= _likelihood_ratio(fits[i], fits[j], f"Fits {i} and {j}")
     return pd.DataFrame(list(rows.values()), index=order)

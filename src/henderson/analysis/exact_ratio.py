@@ -48,7 +48,11 @@ def tested_term(small: Fitted, large: Fitted) -> int:
         cause = "the errors must be independent with one estimated variance, and nothing held but at 0"
     elif inner:
         cause = "the smaller model must have no random effects"
-    elif len(outer) != 1 or (structure := large.design.terms[outer[0]].structure).count != 1 or not structure.linear:
+    elif (
+        len(outer) != 1
+        or (structure := large.design.terms[outer[0]].structure).count != 1
+        or not structure.linear
+    ):
         cause = "the larger model must have one random term, with one variance"
     else:
         return outer[0]

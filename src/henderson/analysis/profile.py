@@ -181,6 +181,7 @@ def _targets(fitted: Fitted, parameters: str | Sequence[str] | None) -> dict[str
 
 def check_maximum(problem: Problem) -> None:
     """Refuse a fit whose θ is not the maximum of a likelihood."""
+    problem.require_maximum("A profile")
     if problem.method in MINQES:
         raise InputError('A MINQE maximizes no likelihood. Fit with method="reml" or "ml" to profile it.')
     if problem.method not in LIKELIHOODS:

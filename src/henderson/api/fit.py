@@ -16,6 +16,8 @@ from numpy.typing import ArrayLike
 
 from henderson.analysis import anova, derived, estimated_covariances, influence, means, residuals, shares
 from henderson.analysis.contrast_weights import Kind
+from henderson.analysis.intervals import tables as intervals
+from henderson.analysis.intervals.targets import Of
 from henderson.analysis.means import Request
 from henderson.analysis.means_query import MeansQuery
 from henderson.analysis.profile import Profile, profile
@@ -30,7 +32,7 @@ from henderson.design.reparametrized import by_name
 from henderson.estimation import diagnoses
 from henderson.estimation.likelihood import Likelihood
 from henderson.estimation.minqe import MinqeEquations
-from henderson.estimation.problem import Problem
+from henderson.estimation.problem import MINQES, Problem
 from henderson.inference import predict
 from henderson.inference.effects import effects_of
 from henderson.inference.fitted import Fitted
@@ -58,7 +60,8 @@ class Fit(Generic[ModelType]):
 
     `ddf` names the small-sample method: "kenward-roger" by default, and "satterthwaite" after ML. The others
     are "kenward-roger-adjusted-df", "kenward-roger-1997", "kenward-roger-2009", "kenward-roger-moments",
-    "prasad-rao" and "asymptotic". "cr2" is the cluster-robust sandwich, for fixed effects.
+    "prasad-rao" and "asymptotic". "cr2" is the cluster-robust sandwich, for fixed effects, and
+    "knapp-hartung" is for those of a meta-analysis.
 
     "integrated" averages over θ, and gives short intervals for random effects with a small variance. Its
     estimate, interval and p are the mean, quantiles and doubled tail of a mixture, so the interval need not
@@ -201,23 +204,24 @@ class Fit(Generic[ModelType]):
     @cached_property
     def minqe(self) -> Minqe | None:
         """The equations behind a MINQE; None after any other method."""
-        if self._fitted.maximized or not len(self.theta):
+        if self.method not in MINQES or not len(self.theta):
             return None
         negative = diagnoses.names_of(self._problem.design, self._fitted.estimates.outside)
         # It is pickled through a fit. This one would make a cycle, and its arrays would outlive it.
         return Minqe(MinqeEquations(Likelihood(self._problem.space)), negative, copy.copy(self))
 
-    def summary(self, ddf: str | None = None, level: float = 0.95) -> str:
+    def summary(self, ddf: str | None = None, level: float = 0.95, *, confint: bool | str = False) -> str:
         """The whole fit: the model, its covariance parameters, its coefficients and any warnings.
 
         Args:
             ddf: The small-sample method; see the class.
             level: The level of the intervals.
+            confint: Whether to show the intervals of `confint` for the covariance parameters, or their method.
 
         Returns:
             Text, which shows as tables in a notebook.
         """
-        return summary(self._fitted, ddf, level)
+        return summary(self._fitted, ddf, level, confint)
 
     def coefficients(self, ddf: str | None = None, level: float = 0.95) -> pd.DataFrame:
         """The fixed effects, with their tests and intervals.
@@ -764,13 +768,70 @@ class Fit(Generic[ModelType]):
         Returns:
             The `intervals`, and the `curves` behind them.
         """
-        self._problem.require_maximum("A profile")
         return profile(self._fitted, parameters, check_level(level))
+
+    @needs_values
+    def confint(
+        self,
+        of: Of = None,
+        level: float = 0.95,
+        *,
+        method: str = "modified-profile",
+        alternative: str = "two-sided",
+    ) -> pd.DataFrame:
+        """Confidence intervals for covariance parameters, or for any smooth functions of them.
+
+        The default inverts Skovgaard's modified likelihood root r*, and needs a fit by REML. It stays within
+        the function's range, and is the same in any parametrization. A limit that cannot be found is NaN, with
+        a warning that says why.
+
+        Args:
+            of: By default all of θ that is estimated. Or names, among them `g.cor(x,Intercept)` for the
+                correlation in an unstructured matrix. Or a function of θ in `jax.numpy`, as in `derive`.
+            level: The confidence level.
+            method: "modified-profile"; "profile"; "satterthwaite", for a variance or a standard deviation;
+                "mls", for those of a balanced design; "q-profile", beside known variances; or "wald".
+            alternative: "two-sided"; "greater" for a lower limit alone; or "less" for an upper one. The other
+                end is then that of the function's range.
+
+        Returns:
+            A row for each function: estimate, lower and upper.
+
+        Example:
+            >>> fit.confint(lambda theta: {"sd of the slopes": theta[2] ** 0.5}).round(2)
+                              estimate  lower  upper
+            sd of the slopes      5.92   4.02   9.42
+        """
+        return intervals.confint(self._fitted, of, level, method, alternative)
+
+    @needs_values
+    def test_theta(
+        self, of: Of, value: ArrayLike, *, method: str = "modified-profile", alternative: str = "two-sided"
+    ) -> pd.DataFrame:
+        """Test values of covariance parameters, or of functions of them: the test that `confint` inverts.
+
+        Args:
+            of: Names or a function of θ, as in `confint`. Each is tested by itself.
+            value: One number for all, or one for each. It may be an end of the range, such as a variance of 0.
+            method: As in `confint`.
+            alternative: "two-sided", "greater" or "less": where the truth is if the value is wrong.
+
+        Returns:
+            A row for each function: estimate, value, statistic and p. The statistic is a normal deviate,
+            which is r* by default.
+
+        Example:
+            >>> fit.test_theta("Subject.var(Days)", 10, alternative="greater")["p"].round(4).item()
+            0.0013
+        """
+        return intervals.test(self._fitted, of, value, method, alternative)
 
     def derive(
         self, fn: Callable[[Array], object], level: float = 0.95, *, scale: str = "linear"
     ) -> pd.DataFrame:
         """Estimate a function of θ, such as a heritability, with its standard error by the delta method.
+
+        Its Wald intervals need many groups. With few, or near a bound, take those of `confint`.
 
         Args:
             fn: A function of θ in `jax.numpy`. It returns a number, an array, or {name: number}.

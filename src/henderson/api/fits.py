@@ -15,11 +15,13 @@ from numpy.typing import ArrayLike
 
 from henderson.analysis import derived, multiplicity
 from henderson.analysis.contrast_weights import Kind
+from henderson.analysis.intervals.targets import Of
 from henderson.analysis.means import Request
 from henderson.analysis.means_query import MeansQuery
 from henderson.api.fit import Fit
 from henderson.api.pickling import pickled, pickled_record, save
 from henderson.api.result import ModelType, frozen, refuse_change, shallow_copy
+from henderson.checks import check_level
 from henderson.core import methods
 from henderson.estimation.diagnoses import LABELS
 from henderson.estimation.problem import Problem
@@ -27,7 +29,7 @@ from henderson.inference.effects import effects_of
 from henderson.inference.functions import Functions, FunctionsLike, coefficients_of
 from henderson.inference.wald import Test
 from henderson.mme import in_user_theta
-from henderson.repeated import analyses, members, moderation, tables
+from henderson.repeated import analyses, intervals, members, moderation, tables
 from henderson.repeated.run import Run
 from henderson.runtime.concrete import needs_values
 from henderson.runtime.public import Pickled
@@ -497,7 +499,7 @@ class Fits(Generic[ModelType]):
 
         Args:
             fn: A function of θ in `jax.numpy`. It returns a number, an array, or {name: number}.
-            level: The level of the Wald intervals.
+            level: The level of the Wald intervals. With few groups, take those of `confint`.
             scale: That on which they are symmetric, as in `Fit.derive`. An estimate on an edge of its range
                 has no interval, and a warning counts those.
             arrays: Whether to give {column: (m, q) array} in place of a frame.
@@ -529,6 +531,60 @@ class Fits(Generic[ModelType]):
             True
         """
         return type(self)(self._model, moderation.moderated(self._run))
+
+    @needs_values
+    def confint(
+        self,
+        of: Of = None,
+        level: float = 0.95,
+        *,
+        method: str = "modified-profile",
+        alternative: str = "two-sided",
+        arrays: bool = False,
+    ) -> Tables:
+        """Confidence intervals for each response's covariance parameters, or for functions of them.
+
+        It reads Y again, so that must not have changed.
+
+        Args:
+            of: As in `Fit.confint`.
+            level: The confidence level.
+            method: As in `Fit.confint`.
+            alternative: As in `Fit.confint`.
+            arrays: Whether to give {column: (m, q) array} in place of a frame.
+
+        Returns:
+            A row for each response and function: estimate, lower and upper.
+        """
+        labels, table = intervals.table(self._run, of, method, alternative, level=check_level(level))
+        return self._present(table, _named(labels), arrays)
+
+    @needs_values
+    def test_theta(
+        self,
+        of: Of,
+        value: ArrayLike,
+        *,
+        method: str = "modified-profile",
+        alternative: str = "two-sided",
+        arrays: bool = False,
+        across: str | None = None,
+    ) -> Tables:
+        """For each response, the tests that `confint` inverts.
+
+        Args:
+            of: As in `Fit.test_theta`.
+            value: One number for all functions, or one for each.
+            method: As in `Fit.confint`.
+            alternative: As in `Fit.test_theta`.
+            arrays: Whether to give {column: (m, q) array} in place of a frame.
+            across: "bh" or "holm" adds p_adjusted; see the class.
+
+        Returns:
+            A row for each response and function: estimate, value, statistic and p.
+        """
+        labels, table = intervals.table(self._run, of, method, alternative, value=value)
+        return self._present(table, _named(labels), arrays, across)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file, which `hd.load` opens in this and every later version.

@@ -74,7 +74,11 @@ def _model(parser: argparse.ArgumentParser, nargs: str | None) -> None:
     )
 
     add = parser.add_argument_group("estimation").add_argument
-    add("--method", default="reml", help="reml (default), ml, minqe-i, minqe-ui, dersimonian-laird or paule-mandel")
+    add(
+        "--method",
+        default="reml",
+        help="reml (default), ml, minqe-i, minqe-ui, dersimonian-laird or paule-mandel",
+    )
     add("--information", default="expected", help="expected (default), or observed as in SAS and lmerTest")
     add("--algorithm", default="newton", help="newton (default), fixed-point or lbfgs")
     add("--start", action=_Pairs, metavar="NAME=VALUE", help="a start, or the prior of a MINQE; repeatable")

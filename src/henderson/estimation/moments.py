@@ -80,13 +80,15 @@ def _estimate(problem: Problem, likelihood: Likelihood) -> tuple[float, float]:
     layout, df = likelihood.system.layout, len(problem.design.y) - likelihood.system.layout.p
 
     def at(tau2: np.ndarray) -> np.ndarray:
-        return np.asarray(Alone().map(cochran, layout, likelihood.data, likelihood.response, tau2, size=1)[None])
+        return np.asarray(
+            Alone().map(cochran, layout, likelihood.data, likelihood.response, tau2, size=1)[None]
+        )
 
     if problem.method == "paule-mandel":
         tau2 = solve(at, np.array([df]))
         return float(tau2[0]), 2 * df / at(tau2)[0, 2] ** 2
     Q, _, trace, square = at(np.zeros(1))[0]
-    found = max((Q - df) / trace, 0)
+    found = max((Q - df) / trace, 0.0)
     return found, 2 * (df + 2 * found * trace + found**2 * square) / trace**2
 
 
@@ -94,11 +96,17 @@ def estimate(problem: Problem, likelihood: Likelihood) -> Estimates:
     """The record of DerSimonian and Laird's or of Paule and Mandel's estimate, with the REML likelihood there."""
     check(problem, f'method="{problem.method}"')
     if problem.start or problem.information != "expected":
-        raise InputError(f'method="{problem.method}" solves its own equation, and takes no start= or information=.')
+        raise InputError(
+            f'method="{problem.method}" solves its own equation, and takes no start= or information=.'
+        )
     tau2, variance = _estimate(problem, likelihood)
     if not np.isfinite(tau2 + variance):
-        raise InputError(f"No value of {problem.design.parameter_names[0]} brings Cochran's Q to its expectation.")
+        raise InputError(
+            f"No value of {problem.design.parameter_names[0]} brings Cochran's Q to its expectation."
+        )
     outcome = likelihood.assess(np.array([tau2]))
     # The estimate solves its own equation, so the gradient of the likelihood does not judge it.
     point = outcome.point._replace(status=np.array(Status.CONVERGED), margin=np.array([tau2]))
-    return record_one(likelihood, outcome._replace(point=point))._replace(root=np.full((1, 1, 1), variance**0.5))
+    return record_one(likelihood, outcome._replace(point=point))._replace(
+        root=np.full((1, 1, 1), variance**0.5)
+    )

@@ -20,7 +20,8 @@ from henderson.search.space import Space
 
 LIKELIHOODS = ("reml", "ml")
 MINQES = ("minqe-i", "minqe-ui")
-METHODS = (*LIKELIHOODS, *MINQES)
+MOMENTS = ("dersimonian-laird", "paule-mandel")
+METHODS = (*LIKELIHOODS, *MINQES, *MOMENTS)
 INFORMATION = ("expected", "observed")
 
 
@@ -66,7 +67,7 @@ class Problem:
     @property
     def reml(self) -> bool:
         """Whether the method allows for the estimation of b, as REML and MINQE(U,I) do."""
-        return self.method in ("reml", "minqe-ui")
+        return self.method in ("reml", "minqe-ui", *MOMENTS)
 
     @property
     def held(self) -> np.ndarray:

@@ -105,7 +105,12 @@ class Estimator:
         return np.asarray(self.estimates.nobs - self.system.layout.p + lost)
 
     def on_responses(
-        self, fn: Callable[..., Any], static: Hashable, rows: np.ndarray, *own: np.ndarray, shared: tuple[object, ...] = ()
+        self,
+        fn: Callable[..., Any],
+        static: Hashable,
+        rows: np.ndarray,
+        *own: np.ndarray,
+        shared: tuple[object, ...] = (),
     ) -> np.ndarray:
         """`fn(static, data, response, *shared, *own)` for the responses `rows`, each with its row of `own`."""
         if isinstance(self._runner, Alone):
@@ -270,7 +275,9 @@ class Estimator:
         if method.rescaled:
             factor, df = (each[..., None] for each in self._rescaling(functions))
             se = np.sqrt(factor * self.each(functions, PLAIN).M + (0 if extra is None else extra.M))
-            return wald.columns(self.value(functions) + (0 if offset is None else offset), se, df + 0 * se, level)
+            return wald.columns(
+                self.value(functions) + (0 if offset is None else offset), se, df + 0 * se, level
+            )
         if method.singly:
             assert extra is None
             found = self._by_itself(method).table(functions, level, 0.0 if offset is None else offset)

@@ -16,14 +16,16 @@ from henderson.mme import Data, Layout, Response, equations_at
 
 def refusal(what: str) -> InputError:
     """For something that the method does not cover."""
-    return InputError(f'ddf="knapp-hartung" is for functions of the fixed effects, not for {what}. Take the default.')
+    return InputError(
+        f'ddf="knapp-hartung" is for functions of the fixed effects, not for {what}. Take the default.'
+    )
 
 
 def check(design: Design, functions: Functions) -> None:
     """Refuse a model that is no meta-analysis, and random effects."""
     if design.residual.known is None or len(design.parameters) > 1:
         raise InputError(
-            'ddf="knapp-hartung" is for known variances and at most one more, as in \'y ~ x + (1 | study)\' with '
+            "ddf=\"knapp-hartung\" is for known variances and at most one more, as in 'y ~ x + (1 | study)' with "
             "known_variance=. Take the default for this model."
         )
     if functions.L is not None and functions.random.any():

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from henderson.analysis.intervals.tables import Request
+from henderson.analysis.intervals.targets import Of
 from henderson.core.methods import METHODS
 from henderson.errors import NotEstimableError, warn
 from henderson.estimation import diagnoses
@@ -13,16 +15,22 @@ from henderson.repeated import tables
 from henderson.repeated.run import Run
 
 
-def first_estimate(run: Run) -> np.ndarray:
-    """A θ̂ at which to check the user's function."""
-    if not run.estimates.converged.any():
+def table(
+    run: Run,
+    of: Of,
+    method: str,
+    alternative: str,
+    level: float | None = None,
+    value: ArrayLike | None = None,
+) -> tuple[list[object], dict[str, np.ndarray]]:
+    """The labels of the functions, and the columns (m, q) of their intervals at a `level` or their tests."""
+    problem, converged = run.job.problem, run.estimates.converged
+    if not converged.any():
         raise NotEstimableError("No fit converged, so there are no intervals or tests.")
-    return np.asarray(run.estimates.theta[run.estimates.converged.argmax()])
-
-
-def table(run: Run, request: Request) -> dict[str, np.ndarray]:
-    """The columns of the request, each (m, q)."""
-    problem, q = run.job.problem, len(request.targets.labels)
+    request = Request.of(
+        problem, run.estimates.theta[converged.argmax()], of, method, alternative, level, value
+    )
+    q = len(request.targets.labels)
 
     def ask(estimator: Estimator, _: None) -> list[np.ndarray]:
         columns, remarks = request.answer(problem, estimator, problem.batch_space)
@@ -33,6 +41,8 @@ def table(run: Run, request: Request) -> dict[str, np.ndarray]:
     # Like an inquiry into random effects, it needs the responses themselves.
     shapes, numbers = [(q,)] * len(request.columns), 2 * q * len(problem.held)
     found = tables.infer(run, tables.Inquiry(ask, shapes, METHODS["asymptotic"], numbers, random=True))
-    if (lacking := np.isnan(found[-2:]).any(axis=(0, 2)) & run.estimates.converged).any():
-        warn(f"There are NaN for {diagnoses.counted(run.responses.names, lacking, 'of the responses that were fitted')}.")
-    return dict(zip(request.columns, found, strict=True))
+    if (lacking := np.isnan(found[-2:]).any(axis=(0, 2)) & converged).any():
+        warn(
+            f"There are NaN for {diagnoses.counted(run.responses.names, lacking, 'of the responses that were fitted')}."
+        )
+    return request.targets.labels, dict(zip(request.columns, found, strict=True))

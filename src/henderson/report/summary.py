@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from henderson.analysis.intervals import tables as intervals
 from henderson.checks import check_level
 from henderson.core.methods import Method, choose
 from henderson.cov.linear import Unstructured
@@ -47,7 +48,7 @@ def _heading(fit: Fitted, method: Method) -> Section:
     inference = f"{method.name} df, {'penalized ' * penalized}{fit.problem.information} information"
     if method.singly:
         how = "averaged over the covariance parameters" if method.averaged else "cluster-robust"
-        inference = f"{method.name}, {how}"
+        inference = method.name if method.rescaled else f"{method.name}, {how}"
     rows = {
         "Formula": design.title,
         "With": beside_the_formula(design),
@@ -90,6 +91,17 @@ def _coefficients(fit: Fitted, ddf: str | None, level: float) -> tuple[Section, 
     return Section("Fixed effects", rows, header), [text for text, _ in caught]
 
 
+def _intervals(fit: Fitted, method: str, level: float) -> tuple[Section, list[str]]:
+    """The table of `confint`, and what must be said about it."""
+    with collected() as caught:
+        table = intervals.confint(fit, None, level, method)
+    rows = [[str(name), *aligned(row)] for name, row in zip(table.index, table.to_numpy(), strict=True)]
+    header = ["", "Estimate", f"{50 - 50 * level:g}%", f"{50 + 50 * level:g}%"]
+    return Section(f"Intervals for the covariance parameters ({method})", rows, header), [
+        text for text, _ in caught
+    ]
+
+
 def _notes(fit: Fitted) -> Iterator[str]:
     names = np.array(fit.design.parameter_names, object)
     yield from fit.warnings
@@ -119,9 +131,13 @@ def _covariances(fit: Fitted) -> list[Section]:
     return [*covariance_sections(design.unmapped, mapped(design.mapping, theta)), own]
 
 
-def summary(fit: Fitted, ddf: str | None, level: float) -> Document:
+def summary(fit: Fitted, ddf: str | None, level: float, confint: bool | str = False) -> Document:
     """The model, its covariance parameters, its coefficients, and all that a reader must know of them."""
     heading = _heading(fit, choose(ddf, fit.problem.reml))
     coefficients, remarks = _coefficients(fit, ddf, check_level(level))
+    covariances = _covariances(fit)
+    if confint:
+        section, more = _intervals(fit, confint if isinstance(confint, str) else intervals.DEFAULT, level)
+        covariances, remarks = [*covariances, section], [*more, *remarks]
     notes = Section("Notes", [[note] for note in dict.fromkeys([*_notes(fit), *remarks])])
-    return Document.of([heading, *_covariances(fit), coefficients, notes])
+    return Document.of([heading, *covariances, coefficients, notes])

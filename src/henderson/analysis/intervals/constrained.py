@@ -11,7 +11,17 @@ from typing import NamedTuple
 import numpy as np
 
 from henderson.analysis.intervals.chart import Chart
-from henderson.analysis.intervals.surface import NEGLIGIBLE, Points, Surface, dot, put, scaled, some, times
+from henderson.analysis.intervals.surface import (
+    NEGLIGIBLE,
+    ROUNDING,
+    Points,
+    Surface,
+    dot,
+    put,
+    scaled,
+    some,
+    times,
+)
 
 MOST_STEPS, MOST_RETURNS = 100, 60
 # A search has arrived if its step promises less log-likelihood than the first. Below the second a gain may be
@@ -21,8 +31,8 @@ LAST_STEPS = 4
 # A step that fails is cut to this share, until it is shorter than the second.
 CUT, SHORTEST = 0.3, 1e-5
 # A point is on its level set if it is within so many standard errors of it. Next to a bound, where a ratio
-# is steep, it must also be within this share of its distance from the bound. The third is that of ψ itself.
-ON_LEVEL, OF_CLEARANCE, ROUNDING = 1e-10, 1e-7, 4e-15
+# is steep, it must also be within this share of its distance from the bound.
+ON_LEVEL, OF_CLEARANCE = 1e-10, 1e-7
 # To stay on its level set, a point may use up this share of the chart's inset.
 LEEWAY = 0.99
 # A scaled curvature below the first is rounding error. One below minus the second is a way off a saddle.
@@ -54,7 +64,9 @@ class Local(NamedTuple):
     def at(cls, chart: Chart, points: Points) -> Local:
         """For points that exist."""
         row, w = points.row, points.w
-        curvature = np.maximum(np.einsum("nii->ni", points.expected), np.abs(np.einsum("nii->ni", points.observed)))
+        curvature = np.maximum(
+            np.einsum("nii->ni", points.expected), np.abs(np.einsum("nii->ni", points.observed))
+        )
         scale = 1 / np.sqrt(np.maximum(curvature, chart.reach(row, w) ** -2.0))
         g, normal = points.gradient * scale, points.normal * scale * ~chart.held
         length = np.maximum(np.sqrt(dot(normal, normal)), np.finfo(float).tiny)
@@ -83,7 +95,9 @@ class Local(NamedTuple):
         values, vectors = np.linalg.eigh(np.nan_to_num(W))
         lengths = -times(vectors.mT, times(P, g)) / np.maximum(np.abs(values), FLAT)
         if off_saddles:
-            lengths = np.where(values < -SADDLE, np.copysign(np.maximum(np.abs(lengths), 1), lengths), lengths)
+            lengths = np.where(
+                values < -SADDLE, np.copysign(np.maximum(np.abs(lengths), 1), lengths), lengths
+            )
         return times(P, times(vectors, lengths))
 
 

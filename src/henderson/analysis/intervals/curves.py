@@ -55,7 +55,9 @@ class Knots(NamedTuple):
         return some(self, np.lexsort((self.psi, self.lane)))
 
 
-def _outermost(knots: Knots, marked: np.ndarray, lanes: np.ndarray, side: np.ndarray) -> tuple[np.ndarray, ...]:
+def _outermost(
+    knots: Knots, marked: np.ndarray, lanes: np.ndarray, side: np.ndarray
+) -> tuple[np.ndarray, ...]:
     """Among knots in order: each lane's last `marked` one on its side, and the next. −1 stands for none."""
     places, owner = np.append(np.flatnonzero(marked), -1), np.append(knots.lane, -1)
     first, after = (np.searchsorted(owner[places[:-1]], lanes, end) for end in ("left", "right"))  # type: ignore[call-overload]
@@ -133,7 +135,11 @@ class Curves:
         return there
 
     def march(
-        self, lanes: np.ndarray, side: np.ndarray, enough: Callable[[np.ndarray, Knots], np.ndarray], stride: float = STRIDE
+        self,
+        lanes: np.ndarray,
+        side: np.ndarray,
+        enough: Callable[[np.ndarray, Knots], np.ndarray],
+        stride: float = STRIDE,
     ) -> tuple[Knots, np.ndarray]:
         """Knots from θ̂ outwards, in order, until the newest of each march is `enough`.
 
@@ -195,7 +201,9 @@ class Curves:
         old, new = some(inner, going), some(outer, going)
         old_gap, new_gap = gap(old, going), gap(new, going)
         for refinement in range(MOST_REFINEMENTS):
-            narrow = (np.abs(old.r - new.r) < JUMP_PRECISION) & np.isclose(old.psi, new.psi, JUMP_PRECISION, 0)
+            narrow = (np.abs(old.r - new.r) < JUMP_PRECISION) & np.isclose(
+                old.psi, new.psi, JUMP_PRECISION, 0
+            )
             going = going[(np.abs(new_gap[going]) > PRECISION) & ~narrow[going]]
             if not len(going):
                 return new
@@ -210,7 +218,9 @@ class Curves:
             found = self._knots(a.lane, self._maximum(a.lane, self._at(a, b, w, value)))
             found_gap = gap(found, going)
             same_side, shrink = found_gap * new_gap[going] > 0, 1 - found_gap / new_gap[going]
-            old_gap[going] = np.where(same_side, old_gap[going] * np.where(shrink > 0, shrink, 0.5), new_gap[going])
+            old_gap[going] = np.where(
+                same_side, old_gap[going] * np.where(shrink > 0, shrink, 0.5), new_gap[going]
+            )
             put(old, going[~same_side], some(b, ~same_side))
             put(new, going, found)
             new_gap[going] = found_gap
@@ -235,14 +245,19 @@ class Curves:
 
         def bracket(plain: bool) -> tuple[np.ndarray, ...]:
             statistic = knots.r if plain else knots.statistic
-            each = [_outermost(knots, s * statistic >= -z - PRECISION, lanes, np.full(len(lanes), s)) for s in sides]
+            each = [
+                _outermost(knots, s * statistic >= -z - PRECISION, lanes, np.full(len(lanes), s))
+                for s in sides
+            ]
             return tuple(np.concatenate(part) for part in zip(*each, strict=True))
 
         # Where r stands alone on one side of its own crossing, that crossing may be the outermost.
         inner, outer = bracket(plain=True)
         alone = np.isnan(knots.correction[inner] + knots.correction[outer])
         if len(own := np.flatnonzero((outer >= 0) & alone & self.modified[lane])):
-            more = self._crossing(some(knots, inner[own]), some(knots, outer[own]), -side[own] * z, plain=True)
+            more = self._crossing(
+                some(knots, inner[own]), some(knots, outer[own]), -side[own] * z, plain=True
+            )
             knots = joined([knots, some(more, np.isfinite(more.r))]).in_order()
         self.with_top(knots, np.concatenate(bracket(plain=False)))
         inner, outer = bracket(plain=False)
@@ -263,7 +278,9 @@ class Curves:
         """
         limits, found = self._limits(lanes, sides, z)
         surface, failed = self.surface, lanes[np.isnan(limits).any(axis=0)]
-        beaten = rivals.best(surface, surface.at(surface.row[found.lane], surface.which[found.lane], found.w))[1]
+        beaten = rivals.best(
+            surface, surface.at(surface.row[found.lane], surface.which[found.lane], found.w)
+        )[1]
         if len(again := np.union1d(found.lane[beaten], failed)):
             self.thorough[again] = True
             limits[:, np.searchsorted(lanes, again)] = self._limits(again, sides, z)[0]

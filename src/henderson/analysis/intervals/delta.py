@@ -47,7 +47,7 @@ class Satterthwaite(Wald):
         # ψ grows as the variance of y to this degree. The parameters of the user's own functions do not tell.
         degree = dot(self.gradient * powers, surface.theta[surface.row]) / self.estimate
         root = np.abs(degree - 0.5) < SAME_DEGREE
-        variance = (np.abs(degree - 1) < SAME_DEGREE) | (surface.layout.by_user & (degree == 0))
+        variance = (np.abs(degree - 1) < SAME_DEGREE) | surface.layout.by_user
         unbounded = (surface.range_end(self.lanes, -1) >= 0) & np.isinf(surface.range_end(self.lanes, 1))
         zero = self.estimate == 0
         other = ~((root | variance) & unbounded) & ~zero & np.isfinite(self.se)
@@ -59,7 +59,9 @@ class Satterthwaite(Wald):
         self.df = np.where(zero | other, np.nan, 2 * (self.degree * self.estimate / self.se) ** 2)
 
     def limits(self, sides: list[int], tail: float) -> np.ndarray:
-        return np.array([self.estimate * (self.df / chi_square(self.df, s, tail)) ** self.degree for s in sides])
+        return np.array(
+            [self.estimate * (self.df / chi_square(self.df, s, tail)) ** self.degree for s in sides]
+        )
 
     def statistic(self, value: np.ndarray) -> np.ndarray:
         return deviate(self.df * (self.estimate / value) ** (1 / self.degree), self.df)

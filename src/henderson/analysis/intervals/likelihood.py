@@ -52,14 +52,19 @@ class Profile(Method):
         """Whether the likelihood of each lane has a ridge wherever θ is, and whether ψ changes along that."""
         surface, chart = self.surface, self.surface.chart
         ridge, moves = np.zeros((2, len(surface.row)), bool)
-        suspects = np.flatnonzero(np.atleast_2d(surface.estimator.estimates.unidentified).any(axis=1)[surface.row])
+        suspects = np.flatnonzero(
+            np.atleast_2d(surface.estimator.estimates.unidentified).any(axis=1)[surface.row]
+        )
         if len(suspects):
             row = surface.row[suspects]
             # Away from the start too, where parameters may be equal or 0 by design.
             aside = np.cos(np.arange(len(chart.held))) * np.minimum(chart.size[row], chart.longest) / 7
             at = surface.at(row, surface.which[suspects], chart.clip(row, chart.usual[row] + aside))
             diagonal = np.einsum("nii->ni", at.expected)
-            scale = np.where(diagonal * chart.size[row] ** 2 > RIDGE, diagonal**-0.5, chart.size[row]) * ~chart.held
+            scale = (
+                np.where(diagonal * chart.size[row] ** 2 > RIDGE, diagonal**-0.5, chart.size[row])
+                * ~chart.held
+            )
             values, vectors = np.linalg.eigh(np.nan_to_num(scaled(at.expected, scale)) + np.diag(chart.held))
             n = times(vectors.mT, at.normal * scale)
             ridge[suspects] = values[:, 0] < RIDGE
@@ -69,7 +74,9 @@ class Profile(Method):
     def _finish(self, found: np.ndarray) -> np.ndarray:
         whole = np.full((*found.shape[:-1], len(self.estimate)), np.nan)
         whole[..., self.lanes] = found
-        cause = "has values with a higher likelihood than the fit, which is a local optimum: refit with start="
+        cause = (
+            "has values with a higher likelihood than the fit, which is a local optimum: refit with start="
+        )
         self.remarks[cause] = self._curves.gain > GAIN
         return whole
 
@@ -79,7 +86,9 @@ class Profile(Method):
         return self._finish(self._curves.limits(self.lanes, sides, -float(special.ndtri(tail))))
 
     def statistic(self, value: np.ndarray) -> np.ndarray:
-        return self._finish(self._curves.statistic(self.lanes, value[self.lanes]) if len(self.lanes) else value[:0])
+        return self._finish(
+            self._curves.statistic(self.lanes, value[self.lanes]) if len(self.lanes) else value[:0]
+        )
 
     def curves(self, height: float) -> dict[str, np.ndarray]:
         """Close knots of all lanes, out to ±`height`: their lane, value, r and statistic."""

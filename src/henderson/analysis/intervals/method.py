@@ -23,7 +23,7 @@ class Method(abc.ABC):
         self.remarks: dict[str, np.ndarray] = {}
 
     @classmethod
-    def check(cls, problem: Problem) -> None:  # noqa: B027
+    def check(cls, problem: Problem) -> None:
         """Refuse a fit that the method is not for."""
 
     @abc.abstractmethod

@@ -27,7 +27,7 @@ EXACT = 1e-7
 # A test looks for the first of these deviates whose limit passes its value, and then bisects.
 DEVIATES, BISECTIONS = np.linspace(8, 0, 161), 40
 
-_UNBALANCED = 'the variances have no independent mean squares, as the design is not balanced. The default method needs none'
+_UNBALANCED = "the variances have no independent mean squares, as the design is not balanced. The default method needs none"
 
 
 class Strata(NamedTuple):
@@ -42,7 +42,9 @@ class Strata(NamedTuple):
 def _probes(surface: Surface) -> np.ndarray:
     """(3, m, k): values of θ in which no two mean squares change alike."""
     k = surface.theta.shape[1]
-    return np.asarray(surface.chart.usual * np.exp(np.cos(np.outer([1, 2, 3], 1 + np.arange(k)) ** 2))[:, None])
+    return np.asarray(
+        surface.chart.usual * np.exp(np.cos(np.outer([1, 2, 3], 1 + np.arange(k)) ** 2))[:, None]
+    )
 
 
 def _strata(surface: Surface) -> Strata:
@@ -60,7 +62,9 @@ def _strata(surface: Surface) -> Strata:
     squares = 1 - times(B.mT, gradient * theta) / root
     misfit = B.mT @ third @ B - np.eye(len(theta.T)) / times(expectations, thetas[2])[:, None] ** 2
     whole = (np.abs(df - np.round(df)) < EXACT * df).all(axis=1)
-    return Strata(expectations, np.round(df), np.maximum(squares, 0), whole & (np.abs(misfit).max(axis=(1, 2)) < EXACT))
+    return Strata(
+        expectations, np.round(df), np.maximum(squares, 0), whole & (np.abs(misfit).max(axis=(1, 2)) < EXACT)
+    )
 
 
 def _lower_limit(terms: np.ndarray, df: np.ndarray, tail: np.ndarray) -> np.ndarray:
@@ -86,8 +90,12 @@ class ModifiedLargeSample(Method):
         if problem.fixed or design.residual.known is not None:
             raise InputError('method="mls" needs every variance to be estimated, and none held or known.')
         for name, structure, _, _ in design.components:
-            if type(structure) not in (Identity, Diagonal) and not (structure.linear and structure.count == 1):
-                raise InputError(f'method="mls" is for variance components alone, and {name!r} has other parameters.')
+            if type(structure) not in (Identity, Diagonal) and not (
+                structure.linear and structure.count == 1
+            ):
+                raise InputError(
+                    f'method="mls" is for variance components alone, and {name!r} has other parameters.'
+                )
 
     def __init__(self, problem: Problem, surface: Surface) -> None:
         super().__init__(problem, surface)
@@ -97,7 +105,9 @@ class ModifiedLargeSample(Method):
         a, self._power = self._coefficients()
         self.remarks = {
             f"gets no MLS: {_UNBALANCED}": ~strata.balanced[row],
-            "is not a linear function of the variances, or the root of one, which MLS is for": np.isnan(self._power),
+            "is not a linear function of the variances, or the root of one, which MLS is for": np.isnan(
+                self._power
+            ),
         }
         balanced = strata.balanced[row, None]
         expectations = np.where(balanced[:, :, None], strata.expectations[row], np.eye(a.shape[1]))
@@ -116,7 +126,9 @@ class ModifiedLargeSample(Method):
             own = p * found[0][0][:, None] ** (p - 1) * found[0][1]
             fits = np.ones(len(a), bool)
             for (psi, _), theta in zip(found, thetas, strict=True):
-                fits &= (np.abs(psi**p - dot(own, theta)) < EXACT * dot(np.abs(own), theta)) & ((psi > 0) | (p == 1))
+                fits &= (np.abs(psi**p - dot(own, theta)) < EXACT * dot(np.abs(own), theta)) & (
+                    (psi > 0) | (p == 1)
+                )
             a[fits], power[fits] = own[fits], p
         return a, power
 
@@ -131,7 +143,9 @@ class ModifiedLargeSample(Method):
             raise InputError('A one-sided limit by method="mls" needs a level above 0.5.')
         one = np.ones(len(self.lanes))
         found = np.array([self._psi(self._limit(side * one, tail * one)) for side in sides])
-        self.remarks["has a negative variance in the formula of MLS, at so low a level"] = np.isnan(found).any(axis=0) & np.isfinite(self.estimate)
+        self.remarks["has a negative variance in the formula of MLS, at so low a level"] = np.isnan(
+            found
+        ).any(axis=0) & np.isfinite(self.estimate)
         return self.within_range(found)
 
     def statistic(self, value: np.ndarray) -> np.ndarray:

@@ -28,14 +28,18 @@ class QProfile(Method):
         self._size = surface.chart.size[surface.row, 0]
         rises = np.diff([self._psi(self._size * multiple) for multiple in LADDER], axis=0)
         self._sign = 1.0 * (rises >= 0).all(axis=0) - (rises <= 0).all(axis=0)
-        self.remarks = {"is not a monotone function of the variance, which the Q-profile is for": self._sign == 0}
+        self.remarks = {
+            "is not a monotone function of the variance, which the Q-profile is for": self._sign == 0
+        }
 
     def _psi(self, tau2: np.ndarray) -> np.ndarray:
         return self.surface.functions(self.surface.which, tau2[:, None])[0]
 
     def _cochran(self, tau2: np.ndarray) -> np.ndarray:
         estimator = self.surface.estimator
-        return estimator.on_responses(moments.cochran, estimator.system.layout, self.surface.row, tau2[:, None])
+        return estimator.on_responses(
+            moments.cochran, estimator.system.layout, self.surface.row, tau2[:, None]
+        )
 
     def limits(self, sides: list[int], tail: float) -> np.ndarray:
         lower, upper = (moments.solve(self._cochran, chi_square(self._df, side, tail)) for side in (-1, 1))

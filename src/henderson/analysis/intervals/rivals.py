@@ -30,7 +30,9 @@ def _starts(surface: Surface, points: Points) -> tuple[np.ndarray, Points]:
     lane, j = np.nonzero(involved & shared)
     w, way = chart.estimate[row[lane]], eye[j] * np.sign(local.n[lane])
     if not surface.layout.large:
-        other_end = np.where(points.w - lower > upper - points.w, 0.75 * lower + upper / 4, lower / 4 + 0.75 * upper)
+        other_end = np.where(
+            points.w - lower > upper - points.w, 0.75 * lower + upper / 4, lower / 4 + 0.75 * upper
+        )
         other_end = np.where(chart.scale, np.where(local.down < 0, lower, chart.usual[row]), other_end)
         more, j = np.nonzero(np.isfinite(other_end) & ~chart.held & (shared | ~involved))
         lane = np.append(lane, more)

@@ -42,15 +42,21 @@ def _score_covariances(
         return covariances(layout, data, engine_point(layout, from_theta, w))
 
     pull = jax.vjp(blocks, hat)[1]
-    slope, change = jax.linearize(jax.grad(lambda at: equations_of(layout, data, at).logdet(True)), blocks(tilde))
+    slope, change = jax.linearize(
+        jax.grad(lambda at: equations_of(layout, data, at).logdet(True)), blocks(tilde)
+    )
     columns = for_each(lambda e: pull(change(along(blocks, e)(tilde)))[0], jnp.eye(len(hat)), footprint(data))
     return jnp.vstack([-columns, pull(slope)[0]]) / 2
 
 
-def _third_cumulant(layout: Layout, data: Data, response: Response, from_theta: Array, w: Array, way: Array) -> Array:
+def _third_cumulant(
+    layout: Layout, data: Data, response: Response, from_theta: Array, w: Array, way: Array
+) -> Array:
     """tr (PA)³ = ½ d³D[A, A, A], that of the score along a `way`, on which V changes by A."""
     data = attach(data, response)
-    blocks, A = jax.jvp(lambda w: covariances(layout, data, engine_point(layout, from_theta, w)), (w,), (way,))
+    blocks, A = jax.jvp(
+        lambda w: covariances(layout, data, engine_point(layout, from_theta, w)), (w,), (way,)
+    )
     return along(along(along(lambda at: equations_of(layout, data, at).logdet(True), A), A), A)(blocks) / 2
 
 
@@ -111,7 +117,9 @@ class Roots:
         bordered = np.zeros((len(able), len(free) + 1, len(free) + 1))
         bordered[:, :-1, :-1] = (hat_scale[:, :, None] * S * local.scale[:, None])[:, free][:, :, free]
         bordered[:, :-1, -1], bordered[:, -1, :-1] = (hat_scale * q)[:, free], local.n[:, free]
-        expected, observed = (scaled(each, hat_scale)[:, free][:, :, free] for each in (top.expected, top.observed))
+        expected, observed = (
+            scaled(each, hat_scale)[:, free][:, :, free] for each in (top.expected, top.observed)
+        )
         nuisance = np.linalg.det(local.along_level(local.free)[1])
         u = -np.linalg.det(bordered) / np.linalg.det(expected) * np.sqrt(np.linalg.det(observed) / nuisance)
         found[able] = np.log(u / r[able]) / r[able]

@@ -24,6 +24,8 @@ FAR, FARTHER = 1e20, 1e40
 NEGLIGIBLE = 1e-8
 # The corner of the box at which ψ is extreme is found in so many moves, or not at all.
 MOST_MOVES = 4
+# The relative error of a function's value.
+ROUNDING = 4e-15
 
 Record = TypeVar("Record", bound=tuple[Any, ...])
 
@@ -158,7 +160,9 @@ class Surface:
             heading, before = np.where(moves, np.sign(pull), heading), heading
             if (settled := (heading == before).all(axis=1)).all():
                 break
-            w = chart.clip(row, np.where(heading != 0, chart.usual[row] + heading * size / NEGLIGIBLE**0.5, w))
+            w = chart.clip(
+                row, np.where(heading != 0, chart.usual[row] + heading * size / NEGLIGIBLE**0.5, w)
+            )
         bound = np.where(heading > 0, chart.bounds[1], np.where(heading < 0, chart.bounds[0], w))
         far, farther = (
             self.functions(which, np.where(np.isinf(bound), heading * size * distance, bound))[0]
@@ -168,5 +172,6 @@ class Surface:
         end = np.where(np.isclose(far, farther, rtol=NEGLIGIBLE, atol=0), farther, tending)
         # A function such as a correlation is 0/0 in the corner itself.
         end = np.where(np.isnan(farther), np.round(value, 8), end)
+        end = np.where(np.isclose(end, np.round(end), rtol=ROUNDING, atol=0), np.round(end), end)
         beyond = ~(side * (end - self.estimate[lanes]) < -NEGLIGIBLE * np.abs(end))
         return np.where(settled & beyond & ~np.isnan(end), end + 0.0, side * np.inf)

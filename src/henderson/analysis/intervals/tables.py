@@ -39,7 +39,9 @@ ENDS = {-1: "lower", 1: "upper"}
 # A figure shows the curve this much beyond its quantiles.
 MARGIN = 0.6
 
-_NOT_SMOOTH = "the search failed there, as it does where a function is not smooth or the likelihood has no maximum"
+_NOT_SMOOTH = (
+    "the search failed there, as it does where a function is not smooth or the likelihood has no maximum"
+)
 
 
 class Answer(NamedTuple):
@@ -80,19 +82,29 @@ class Request(NamedTuple):
     @property
     def columns(self) -> tuple[str, ...]:
         """Those of its table."""
-        return ("estimate", "lower", "upper") if self.value is None else ("estimate", "value", "statistic", "p")
+        return (
+            ("estimate", "lower", "upper") if self.value is None else ("estimate", "value", "statistic", "p")
+        )
 
     @np.errstate(all="ignore")
     def answer(self, problem: Problem, estimator: Estimator, space: Space) -> Answer:
         """For the responses of an estimator."""
-        method, q = METHODS[self.method](problem, Surface(estimator, space, self.targets)), len(self.targets.labels)
+        method, q = (
+            METHODS[self.method](problem, Surface(estimator, space, self.targets)),
+            len(self.targets.labels),
+        )
         columns, failures = self._limits(method) if self.value is None else self._test(method, self.value)
         explained = np.any([np.zeros(len(method.estimate), bool), *method.remarks.values()], axis=0)
         remarks = method.remarks | {cause: marked & ~explained for cause, marked in failures.items()}
         if isinstance(method, Profile):
-            remarks["is not defined at the estimate of θ, as where a variance is 0"] = np.isnan(method.estimate)
+            remarks["is not defined at the estimate of θ, as where a variance is 0"] = np.isnan(
+                method.estimate
+            )
         return Answer(
-            {name: column.reshape(-1, q) for name, column in ({"estimate": method.estimate} | columns).items()},
+            {
+                name: column.reshape(-1, q)
+                for name, column in ({"estimate": method.estimate} | columns).items()
+            },
             {cause: marked.reshape(-1, q) for cause, marked in remarks.items() if marked.any()},
         )
 
@@ -102,7 +114,9 @@ class Request(NamedTuple):
         found = dict(zip(sides, method.limits(sides, (1 - self.level) / len(sides)), strict=True))
         failures = {f"has no {ENDS[side]} limit: {_NOT_SMOOTH}": np.isnan(found[side]) for side in sides}
         for side in set(ENDS) - set(sides):
-            found[side] = np.where(np.isnan(found[-side]), np.nan, surface.range_end(np.arange(len(surface.row)), side))
+            found[side] = np.where(
+                np.isnan(found[-side]), np.nan, surface.range_end(np.arange(len(surface.row)), side)
+            )
         return Answer({name: found[side] for side, name in ENDS.items()}, failures)
 
     def _test(self, method: Method, values: np.ndarray) -> Answer:
@@ -133,7 +147,9 @@ class Request(NamedTuple):
 def _request(fitted: Fitted, of: Of, method: str, alternative: str, **asked: object) -> Request:
     request = Request.of(fitted.problem, fitted.estimates.theta, of, method, alternative, **asked)  # type: ignore[arg-type]
     if not fitted.estimates.converged:
-        raise NotEstimableError("The fit did not converge, so its covariance parameters have no intervals or tests.")
+        raise NotEstimableError(
+            "The fit did not converge, so its covariance parameters have no intervals or tests."
+        )
     fitted.check_inference()
     return request
 
@@ -156,7 +172,9 @@ def confint(
     return _table(fitted, _request(fitted, of, method, alternative, level=check_level(level)))
 
 
-def test(fitted: Fitted, of: Of, value: ArrayLike, method: str = DEFAULT, alternative: str = "two-sided") -> pd.DataFrame:
+def test(
+    fitted: Fitted, of: Of, value: ArrayLike, method: str = DEFAULT, alternative: str = "two-sided"
+) -> pd.DataFrame:
     """The table of `Fit.test_theta`."""
     return _table(fitted, _request(fitted, of, method, alternative, value=value))
 

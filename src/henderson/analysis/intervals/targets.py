@@ -83,7 +83,9 @@ def _by_name(problem: Problem, of: Any) -> tuple[list[str], Named]:
     known: dict[str, tuple[int, ...]] = {name: (i,) for i, name in enumerate(names) if not held[i]}
     wanted = list(known) if of is None else [of] if isinstance(of, str) else of
     if isinstance(wanted, Mapping) or not np.iterable(wanted) or not all(isinstance(n, str) for n in wanted):
-        raise InputError("`of` must be a name, a list of names, or one function of θ, which may return a dict.")
+        raise InputError(
+            "`of` must be a name, a list of names, or one function of θ, which may return a dict."
+        )
     if not len(wanted):
         raise InputError("`of` names no parameter.")
     known |= _correlations(problem.design, held)
@@ -192,7 +194,9 @@ class Targets(NamedTuple):
         return found[:, 0], found[:, 1 : 1 + k], found[:, 1 + k :].reshape(N, k, k)
 
 
-def _one_by_one(fn: Callable[[Array], object], layout: Layout, which: np.ndarray, w: np.ndarray) -> np.ndarray:
+def _one_by_one(
+    fn: Callable[[Array], object], layout: Layout, which: np.ndarray, w: np.ndarray
+) -> np.ndarray:
     """`_for_all` of one point, without compiling."""
     with own_settings(), placement.placed(placement.for_small_work()):
         return np.asarray(_derivatives(fn, layout, which[0], jnp.asarray(w[0])))

@@ -32,9 +32,8 @@ def one_interval(formula, data, label, of):
     whole, search, interval = (
         warm(call) for call in (lambda: hd.fit(formula, data), fit.model.fit, lambda: fit.confint(of))
     )
-    print(
-        f"{label}: {1e3 * interval:.0f} ms, which is {interval / whole:.1f} × hd.fit and {interval / search:.1f} × model.fit"
-    )
+    ratios = f"{interval / whole:.1f} × hd.fit and {interval / search:.1f} × model.fit"
+    print(f"{label}: {1e3 * interval:.0f} ms, which is {ratios}")
 
 
 def main():

@@ -1,4 +1,4 @@
-"""Why does `ddf="integrated"` cover too little in some cells: its weights over θ, or the shape of its regions?
+"""Why does `ddf="integrated"` cover too little in some cells: its weights over θ, or its regions' shape?
 
     python benchmarks/integrated_variants.py [--draws 200] [--seed 1]
 

@@ -2,7 +2,8 @@
 
 python benchmarks/variance_intervals.py [--draws 2000] [--seed 1] [--keep FOLDER]
 
-Each design has three true values of θ. Every method gets the same simulated responses, through `Fits.confint`.
+Each design has three true values of θ. Every method gets the same simulated responses, through
+`Fits.confint`.
 """
 
 import argparse
@@ -42,7 +43,7 @@ def cell(study, share, draws, seed):
         for j, name in enumerate(truth):
             if name in names:
                 lower, upper = table["lower"][:, j], table["upper"][:, j]
-                length = np.where(np.isnan(upper - lower), 0, upper - lower)
+                length = np.subtract(upper, lower, out=np.zeros(draws), where=upper > lower)
                 yield {
                     "design": study.name,
                     "of": name,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import uuid
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
@@ -126,9 +127,11 @@ def code_of(fn: Callable[[Any], object], theta: np.ndarray) -> str | None:
     with own_settings(traced=True):
         try:
             # Whatever is wrong with the function, `labels_of` has the words for it.
-            return str(jax.jit(lambda theta: flattened(fn, theta)).lower(theta).as_text())
+            text = str(jax.jit(lambda theta: flattened(fn, theta)).lower(theta).as_text())
         except Exception:
             return None
+    # With this setting, JAX leaves the function's arrays out of the text.
+    return text + uuid.uuid4().hex * getattr(jax.config, "jax_use_simplified_jaxpr_constants", False)
 
 
 def labels_of(fn: Callable[[Any], object], names: tuple[str, ...], theta: np.ndarray) -> list[Any]:

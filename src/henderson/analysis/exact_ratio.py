@@ -57,8 +57,8 @@ def tested_term(small: Fitted, large: Fitted) -> int:
     else:
         return outer[0]
     raise InputError(
-        f'The law of test="exact" is not exact here: {cause}. small.bootstrap().test(large) gives a parametric '
-        "bootstrap of the ratio."
+        f'The law of test="exact" is not exact here: {cause}. small.bootstrap().test(large) gives a '
+        "parametric bootstrap of the ratio."
     )
 
 

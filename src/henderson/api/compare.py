@@ -16,7 +16,8 @@ def compare(
     """Compare fits of the same response, each with the next smaller one.
 
     If the smaller model has a variance at 0, the edge of its range, the likelihood-ratio p is conservative:
-    about twice too large for one variance. `test="exact"` and `small.bootstrap().test(large)` have no such bias.
+    about twice too large for one variance. `test="exact"` and `small.bootstrap().test(large)` have no such
+    bias.
 
     Args:
         fits: Two or more fits, in any order.

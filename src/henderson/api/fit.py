@@ -216,7 +216,7 @@ class Fit(Generic[ModelType]):
         Args:
             ddf: The small-sample method; see the class.
             level: The level of the intervals.
-            confint: Whether to show the intervals of `confint` for the covariance parameters, or their method.
+            confint: Whether to show intervals for the covariance parameters; or a method of `confint`.
 
         Returns:
             Text, which shows as tables in a notebook.
@@ -782,8 +782,8 @@ class Fit(Generic[ModelType]):
         """Confidence intervals for covariance parameters, or for any smooth functions of them.
 
         The default inverts Skovgaard's modified likelihood root r*, and needs a fit by REML. It stays within
-        the function's range, and is the same in any parametrization. A limit that cannot be found is NaN, with
-        a warning that says why.
+        the function's range, and is the same in any parametrization. A limit that cannot be found is NaN,
+        with a warning that says why.
 
         Args:
             of: By default all of θ that is estimated. Or names, among them `g.cor(x,Intercept)` for the
@@ -812,7 +812,7 @@ class Fit(Generic[ModelType]):
 
         Args:
             of: Names or a function of θ, as in `confint`. Each is tested by itself.
-            value: One number for all, or one for each. It may be an end of the range, such as a variance of 0.
+            value: One number for all, or one for each. It may be an end of the range, as a variance of 0 is.
             method: As in `confint`.
             alternative: "two-sided", "greater" or "less": where the truth is if the value is wrong.
 

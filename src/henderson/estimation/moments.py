@@ -93,7 +93,7 @@ def _estimate(problem: Problem, likelihood: Likelihood) -> tuple[float, float]:
 
 
 def estimate(problem: Problem, likelihood: Likelihood) -> Estimates:
-    """The record of DerSimonian and Laird's or of Paule and Mandel's estimate, with the REML likelihood there."""
+    """The record of the estimate by the problem's method, with the REML likelihood there."""
     check(problem, f'method="{problem.method}"')
     if problem.start or problem.information != "expected":
         raise InputError(

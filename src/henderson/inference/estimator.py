@@ -112,7 +112,7 @@ class Estimator:
         *own: np.ndarray,
         shared: tuple[object, ...] = (),
     ) -> np.ndarray:
-        """`fn(static, data, response, *shared, *own)` for the responses `rows`, each with its row of `own`."""
+        """`fn(static, data, response, *shared, *own)` for the responses `rows`, each with a row of `own`."""
         if isinstance(self._runner, Alone):
             each = zip(*own, strict=True)
             return np.array([self._map(fn, static, self.responses, *shared, *parts) for parts in each])
@@ -164,7 +164,8 @@ class Estimator:
         """Knapp and Hartung's factor Q/(n − p), and n − p."""
         knapp_hartung.check(self.system.design, functions)
         own = Each(self.responses), Each(self.estimates.working)
-        return self._map(knapp_hartung.squares, self.system.layout, *own) / self.residual_df, self.residual_df
+        Q = np.asarray(self._map(knapp_hartung.squares, self.system.layout, *own))
+        return Q / self.residual_df, self.residual_df
 
     def _by_itself(self, method: Method) -> Averaged | Sandwich:
         return self.averaged if method.averaged else self._sandwich

@@ -1,7 +1,8 @@
 """`ddf="knapp-hartung"`: the covariance of b times Q/(n − p), with t and F laws on n − p df.
 
-Q = y'Py is the weighted sum of squares at θ̂. Were the weights right but for a common factor, this would be the
-exact inference of weighted least squares. The factor is not kept from falling below 1, as in metafor's "knha".
+Q = y'Py is the weighted sum of squares at θ̂. Were the weights right but for a common factor, this would be
+the exact inference of weighted least squares. The factor is not kept from falling below 1, as in metafor's
+"knha".
 """
 
 from __future__ import annotations
@@ -25,8 +26,8 @@ def check(design: Design, functions: Functions) -> None:
     """Refuse a model that is no meta-analysis, and random effects."""
     if design.residual.known is None or len(design.parameters) > 1:
         raise InputError(
-            "ddf=\"knapp-hartung\" is for known variances and at most one more, as in 'y ~ x + (1 | study)' with "
-            "known_variance=. Take the default for this model."
+            "ddf=\"knapp-hartung\" is for known variances and at most one more, as in 'y ~ x + (1 | study)' "
+            "with known_variance=. Take the default for this model."
         )
     if functions.L is not None and functions.random.any():
         raise refusal("random effects")

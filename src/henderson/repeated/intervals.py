@@ -39,10 +39,10 @@ def table(
         return list(columns.values())
 
     # Like an inquiry into random effects, it needs the responses themselves.
-    shapes, numbers = [(q,)] * len(request.columns), 2 * q * len(problem.held)
+    shapes: list[tuple[int, ...]] = [(q,)] * len(request.columns)
+    numbers = 2 * q * len(problem.held)
     found = tables.infer(run, tables.Inquiry(ask, shapes, METHODS["asymptotic"], numbers, random=True))
     if (lacking := np.isnan(found[-2:]).any(axis=(0, 2)) & converged).any():
-        warn(
-            f"There are NaN for {diagnoses.counted(run.responses.names, lacking, 'of the responses that were fitted')}."
-        )
+        which = diagnoses.counted(run.responses.names, lacking, "of the responses that were fitted")
+        warn(f"There are NaN for {which}.")
     return request.targets.labels, dict(zip(request.columns, found, strict=True))

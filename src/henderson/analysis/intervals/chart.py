@@ -79,8 +79,8 @@ class Chart(NamedTuple):
     """The box for m responses; each array is (m, k), but those that are alike for all are (k,).
 
     `bounds` (2, k) are those of the space, and infinite where a bound only ends the search. Points stay
-    between `lower` and `upper`, an `inset` inside them. `estimate` is θ̂, `usual` a point in no way special, and
-    `size` the usual size of each coordinate. A step is at most `longest`. A `scale` grows with y.
+    between `lower` and `upper`, an `inset` inside them. `estimate` is θ̂, `usual` a point in no way special,
+    and `size` the usual size of each coordinate. A step is at most `longest`. A `scale` grows with y.
     """
 
     bounds: np.ndarray

@@ -49,7 +49,8 @@ class Local(NamedTuple):
     """The quadratic model about N points, in steps of `scale` (N, k), which are about standard errors.
 
     `g` is the gradient of the cost, `n` the unit normal of the level set, and `W` the Hessian of the
-    Lagrangian. `down` ≤ 0 ≤ `up` are the ways to the bounds. What is held or pressed on a bound is not `free`.
+    Lagrangian. `down` ≤ 0 ≤ `up` are the ways to the bounds. What is held or pressed on a bound is not
+    `free`.
     """
 
     scale: np.ndarray

@@ -1,8 +1,8 @@
 """The curve of r or r* along ψ: its value at a point, and where it crosses a quantile.
 
 From θ̂, knots are placed outwards on both sides, each found from the one before. r* gives way to r where θ̃
-reaches a bound, so the curve may jump, and cross a quantile more than once. A limit is the outermost crossing:
-the interval then holds every value that the test accepts.
+reaches a bound, so the curve may jump, and cross a quantile more than once. A limit is the outermost
+crossing: the interval then holds every value that the test accepts.
 """
 
 from __future__ import annotations

@@ -25,11 +25,11 @@ class Wald(Method):
         se = np.linalg.norm(self.gradient @ root, axis=-1)
         no_width = derived.has_no_width(self.gradient, root, se).ravel()
         self.gradient, self.se = self.gradient.reshape(len(row), k), se.ravel()
-        self.remarks = {
+        self.refusals = {
             "has no finite standard error at the estimate of θ": ~np.isfinite(self.se + self.estimate),
             "has the standard error 0, as θ is on a bound or the function is flat there": no_width,
         }
-        self.se[np.any(list(self.remarks.values()), axis=0)] = np.nan
+        self.se[np.any(list(self.refusals.values()), axis=0)] = np.nan
 
     def limits(self, sides: list[int], tail: float) -> np.ndarray:
         return np.asarray(self.estimate - special.ndtri(tail) * np.outer(sides, self.se))
@@ -51,7 +51,7 @@ class Satterthwaite(Wald):
         unbounded = (surface.range_end(self.lanes, -1) >= 0) & np.isinf(surface.range_end(self.lanes, 1))
         zero = self.estimate == 0
         other = ~((root | variance) & unbounded) & ~zero & np.isfinite(self.se)
-        self.remarks = {cause: marked & ~zero for cause, marked in self.remarks.items()} | {
+        self.refusals = {cause: marked & ~zero for cause, marked in self.refusals.items()} | {
             "is estimated as 0, which leaves Satterthwaite's method no df": zero,
             "is not a variance or a standard deviation, which Satterthwaite's method is for": other,
         }

@@ -38,23 +38,22 @@ class Profile(Method):
         roots = Roots(surface)
         ridge, moves = self._ridges()
         constant = ~(roots.top.normal * ~surface.chart.held).any(axis=1)
-        self.remarks = {
+        self.refusals = {
             "is not identified: other values of it fit the data as well": moves,
             "has no finite derivatives at the estimate of θ": np.isnan(roots.top.cost),
             "has the derivative 0 at the estimate of θ, so it has no profile": constant,
         }
         self.lanes = np.flatnonzero(~(moves | constant | np.isnan(roots.top.cost)))
         if self.modified:
-            self.remarks["has r in place of r*, as the data do not identify all of θ"] = ridge & ~moves
+            self.doubts["has r in place of r*, as the data do not identify all of θ"] = ridge & ~moves
         self._curves = Curves(surface, roots, self.modified & ~ridge)
 
     def _ridges(self) -> tuple[np.ndarray, np.ndarray]:
         """Whether the likelihood of each lane has a ridge wherever θ is, and whether ψ changes along that."""
         surface, chart = self.surface, self.surface.chart
         ridge, moves = np.zeros((2, len(surface.row)), bool)
-        suspects = np.flatnonzero(
-            np.atleast_2d(surface.estimator.estimates.unidentified).any(axis=1)[surface.row]
-        )
+        unidentified = np.atleast_2d(surface.estimator.estimates.unidentified)
+        suspects = np.flatnonzero(unidentified[surface.row].any(axis=1))
         if len(suspects):
             row = surface.row[suspects]
             # Away from the start too, where parameters may be equal or 0 by design.
@@ -77,7 +76,7 @@ class Profile(Method):
         cause = (
             "has values with a higher likelihood than the fit, which is a local optimum: refit with start="
         )
-        self.remarks[cause] = self._curves.gain > GAIN
+        self.doubts[cause] = self._curves.gain > GAIN
         return whole
 
     def limits(self, sides: list[int], tail: float) -> np.ndarray:

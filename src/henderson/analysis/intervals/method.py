@@ -12,23 +12,25 @@ from henderson.estimation.problem import Problem
 
 
 class Method(abc.ABC):
-    """For the lanes of a `surface`. `remarks` maps each cause of a NaN or a doubt to the lanes that have it.
+    """For the lanes of a `surface`. `refusals` maps each cause of a NaN to the lanes that have it.
 
-    A cause is a phrase that follows the name of a function.
+    `doubts` does so for lanes that have an answer. A cause is a phrase that follows the name of a function.
     """
 
     def __init__(self, problem: Problem, surface: Surface) -> None:
         self.problem, self.surface, self.estimate = problem, surface, surface.estimate
         self.lanes = np.arange(len(surface.row))
-        self.remarks: dict[str, np.ndarray] = {}
+        self.refusals: dict[str, np.ndarray] = {}
+        self.doubts: dict[str, np.ndarray] = {}
 
     @classmethod
     def check(cls, problem: Problem) -> None:
         """Refuse a fit that the method is not for."""
+        return
 
     @abc.abstractmethod
     def limits(self, sides: list[int], tail: float) -> np.ndarray:
-        """(sides, lanes): the lower (−1) and the upper (1) limits that each err with the probability `tail`."""
+        """(sides, lanes): the lower (−1) or upper (1) limits that each err with the probability `tail`."""
 
     @abc.abstractmethod
     def statistic(self, value: np.ndarray) -> np.ndarray:

@@ -1,12 +1,12 @@
-"""The modified large-sample method: Graybill and Wang (1980) for sums, and Ting et al. (1990) for differences.
+"""The modified large-sample method: Graybill and Wang (1980) for sums, Ting et al. (1990) for differences.
 
 A design is balanced if its error contrasts fall into k strata, each with a mean square MS_m on ν_m df whose
 expectation is λ_m = c_m'θ. Then for every θ, minus the restricted log-likelihood has
 
     the gradient     Σ_m c_m ν_m (λ_m − MS_m) / 2λ_m²,      and the information     Σ_m c_m c_m' ν_m / 2λ_m².
 
-So the information at two values of θ gives the c_m and the ν_m, that at a third tells if the design is balanced,
-and a gradient gives the mean squares.
+So the information at two values of θ gives the c_m and the ν_m, that at a third tells if the design is
+balanced, and a gradient gives the mean squares.
 """
 
 from __future__ import annotations
@@ -27,11 +27,11 @@ EXACT = 1e-7
 # A test looks for the first of these deviates whose limit passes its value, and then bisects.
 DEVIATES, BISECTIONS = np.linspace(8, 0, 161), 40
 
-_UNBALANCED = "the variances have no independent mean squares, as the design is not balanced. The default method needs none"
+_UNBALANCED = "the design is not balanced, so it has no independent mean squares. Take the default method"
 
 
 class Strata(NamedTuple):
-    """For m responses: λ = `expectations` θ, (m, k, k); the `df` and the `squares`, (m, k); and if `balanced`."""
+    """For m responses: λ = `expectations` θ, (m, k, k); `df` and mean `squares`, (m, k); `balanced`."""
 
     expectations: np.ndarray
     df: np.ndarray
@@ -82,7 +82,7 @@ def _lower_limit(terms: np.ndarray, df: np.ndarray, tail: np.ndarray) -> np.ndar
 
 
 class ModifiedLargeSample(Method):
-    """For a linear function of the variances, or its root. The estimate is that of the analysis of variance."""
+    """For a linear function of the variances, or its root. The estimate is from the mean squares."""
 
     @classmethod
     def check(cls, problem: Problem) -> None:
@@ -103,7 +103,7 @@ class ModifiedLargeSample(Method):
         if not strata.balanced.any() and surface.estimator.estimates.theta.ndim == 1:
             raise InputError(f'method="mls" cannot be used: {_UNBALANCED}.')
         a, self._power = self._coefficients()
-        self.remarks = {
+        self.refusals = {
             f"gets no MLS: {_UNBALANCED}": ~strata.balanced[row],
             "is not a linear function of the variances, or the root of one, which MLS is for": np.isnan(
                 self._power
@@ -143,7 +143,7 @@ class ModifiedLargeSample(Method):
             raise InputError('A one-sided limit by method="mls" needs a level above 0.5.')
         one = np.ones(len(self.lanes))
         found = np.array([self._psi(self._limit(side * one, tail * one)) for side in sides])
-        self.remarks["has a negative variance in the formula of MLS, at so low a level"] = np.isnan(
+        self.refusals["has a negative variance in the formula of MLS, at so low a level"] = np.isnan(
             found
         ).any(axis=0) & np.isfinite(self.estimate)
         return self.within_range(found)

@@ -28,7 +28,7 @@ class QProfile(Method):
         self._size = surface.chart.size[surface.row, 0]
         rises = np.diff([self._psi(self._size * multiple) for multiple in LADDER], axis=0)
         self._sign = 1.0 * (rises >= 0).all(axis=0) - (rises <= 0).all(axis=0)
-        self.remarks = {
+        self.refusals = {
             "is not a monotone function of the variance, which the Q-profile is for": self._sign == 0
         }
 
@@ -43,8 +43,8 @@ class QProfile(Method):
 
     def limits(self, sides: list[int], tail: float) -> np.ndarray:
         lower, upper = (moments.solve(self._cochran, chi_square(self._df, side, tail)) for side in (-1, 1))
-        cause = "has an empty Q-profile interval, given as its bound: the data agree better than their variances allow"
-        self.remarks[cause] = (upper == 0) & np.isin(self._sign, sides)
+        cause = "has an empty Q-profile, given as its bound: y scatters less than its known variances allow"
+        self.doubts[cause] = (upper == 0) & np.isin(self._sign, sides)
         found = [self._psi(np.where(side * self._sign > 0, upper, lower)) for side in sides]
         return np.where(self._sign == 0, np.nan, found)
 

@@ -1,7 +1,8 @@
 """Other starts for the search on a level set, where the likelihood may have several maxima.
 
-A total that is far above its estimate is best explained by one large component, and each component may be that
-one. A correlation of the wrong sign is best explained by a variance of 0, and that may be either variance.
+A total that is far above its estimate is best explained by one large component, and each component may be
+that one. A correlation of the wrong sign is best explained by a variance of 0, and that may be either
+variance.
 """
 
 from __future__ import annotations

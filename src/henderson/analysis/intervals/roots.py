@@ -9,9 +9,9 @@ Hats are taken at θ̂, and tildes at θ̃. With V_i = ∂V/∂θ_i, and I and J
 
 n is the unit normal of the level set at θ̃, T spans its tangent, and J̃ is the Hessian of the Lagrangian.
 
-The formula needs a gradient of 0 at θ̂. Where θ̂ is on a bound, only its leading term is kept: r* − r ≈ γ/6, with
-γ the skewness of the efficient score for ψ at θ̃. Without it, the upper limit of a large variance that three
-groups estimate as 0 is too low. It is used only where it widens an interval.
+The formula needs a gradient of 0 at θ̂. Where θ̂ is on a bound, only its leading term is kept: r* − r ≈ γ/6,
+with γ the skewness of the efficient score for ψ at θ̃. Without it, the upper limit of a large variance that
+three groups estimate as 0 is too low. It is used only where it widens an interval.
 """
 
 from __future__ import annotations

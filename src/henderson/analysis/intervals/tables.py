@@ -94,8 +94,9 @@ class Request(NamedTuple):
             len(self.targets.labels),
         )
         columns, failures = self._limits(method) if self.value is None else self._test(method, self.value)
-        explained = np.any([np.zeros(len(method.estimate), bool), *method.remarks.values()], axis=0)
-        remarks = method.remarks | {cause: marked & ~explained for cause, marked in failures.items()}
+        explained = np.any([np.zeros(len(method.estimate), bool), *method.refusals.values()], axis=0)
+        failures = {cause: marked & ~explained for cause, marked in failures.items()}
+        remarks = method.refusals | failures | method.doubts
         if isinstance(method, Profile):
             remarks["is not defined at the estimate of θ, as where a variance is 0"] = np.isnan(
                 method.estimate
@@ -126,8 +127,8 @@ class Request(NamedTuple):
         if not isinstance(method, Wald) or isinstance(method, Satterthwaite):
             for i in np.flatnonzero(((value < low) | (value > high)) & (low < high))[:1]:
                 raise InputError(
-                    f"The value {value[i]:g} is outside the range of {self.targets.describe(surface.which[i])}, "
-                    f"which is {low[i]:g} to {high[i]:g}."
+                    f"The value {value[i]:g} is outside the range of "
+                    f"{self.targets.describe(surface.which[i])}, which is {low[i]:g} to {high[i]:g}."
                 )
         statistic = method.statistic(value)
         tails = [special.ndtr(side * statistic) for side in SIDES[self.alternative]]

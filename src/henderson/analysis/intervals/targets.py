@@ -38,7 +38,7 @@ class Named(NamedTuple):
 
     places: tuple[tuple[int, ...], ...]
 
-    def __call__(self, theta: Any) -> list[Any]:
+    def __call__(self, theta: Any, /) -> list[Any]:
         return [theta[i] / (theta[jk[0]] * theta[jk[1]]) ** 0.5 if jk else theta[i] for i, *jk in self.places]
 
 
@@ -86,7 +86,7 @@ def _by_name(problem: Problem, of: Any) -> tuple[list[str], Named]:
         raise InputError(
             "`of` must be a name, a list of names, or one function of θ, which may return a dict."
         )
-    if not len(wanted):
+    if not (wanted := list(wanted)):
         raise InputError("`of` names no parameter.")
     known |= _correlations(problem.design, held)
     for name in wanted:
@@ -95,7 +95,7 @@ def _by_name(problem: Problem, of: Any) -> tuple[list[str], Named]:
         if name not in known:
             hint = suggestion(name, known) or f" The parameters are {', '.join(known)}."
             raise InputError(f"There is no covariance parameter {name!r}.{hint}")
-    return list(wanted), Named(tuple(known[name] for name in wanted))
+    return wanted, Named(tuple(known[name] for name in wanted))
 
 
 def _labels(fn: Callable[[Any], object], theta: np.ndarray) -> list[Any]:
@@ -106,7 +106,7 @@ def _labels(fn: Callable[[Any], object], theta: np.ndarray) -> list[Any]:
 
 
 class _Shared:
-    """The program of all functions with one code. It traces the latest: an older may read changed variables."""
+    """The program of all functions with one code. It traces the latest, whose variables are current."""
 
     def __init__(self, fn: Callable[[Array], object]) -> None:
         self.fn = fn
@@ -174,7 +174,7 @@ class Targets(NamedTuple):
             return partial(_one_by_one, self.fn, layout)
         with _lock:
             key = self.code, layout
-            shared = _programs[key] = _programs.pop(key, None) or _Shared(self.fn)
+            shared = _programs[key] = _programs.pop(key) if key in _programs else _Shared(self.fn)
             shared.fn = self.fn
             if len(_programs) > MOST_KEPT:
                 del _programs[next(iter(_programs))]
@@ -183,7 +183,7 @@ class Targets(NamedTuple):
     def derivatives(
         self, layout: Layout, which: np.ndarray, w: np.ndarray, width: int
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """ψ (N,), its gradient (N, k) and its Hessian (N, k, k), for the functions `which` at the points w."""
+        """ψ (N,), its gradient (N, k) and its Hessian (N, k, k), of the functions `which` at the points w."""
         (N, k), program = w.shape, self._program(layout)
         if self.code is None and not isinstance(self.fn, Named):
             width = 1

@@ -30,8 +30,9 @@ BEYOND = 0.5
 NEAR_ZERO = 0.05
 # A limit is found to this error of the statistic. A jump is found to the second, in r.
 PRECISION, JUMP_PRECISION = 1e-7, 1e-6
-# On a bound, ψ is at the end of its range if no more than this share of the way is left.
-AT_END = 1e-3
+# On a bound, ψ is at the end of its range if no more than this share of the way is left. So it is
+# where a coordinate has this many times its size: a share rounds to 1 long before a variance is infinite.
+AT_END, FAR_OUT = 1e-3, 1e11
 # A root beyond this is given as infinite.
 HUGE_ROOT = 1e3
 
@@ -125,11 +126,12 @@ class Curves:
         return np.where(way.any(axis=1, keepdims=True), moved(chart, points, local, step), np.nan)
 
     def _at_end(self, lanes: np.ndarray, side: np.ndarray, points: Points) -> np.ndarray:
-        """Whether only the chart's inset keeps ψ from the end of its range."""
+        """Whether ψ is as good as at the end of its range: θ̃ is on the bound that leads there, or far out."""
         chart, there = self.surface.chart, np.zeros(len(lanes), bool)
         leading = np.abs(points.normal * chart.reach(points.row, points.w) * ~chart.held).argmax(axis=1)
         on_bound = chart.clearance(points.row, points.w) <= 2 * chart.inset[points.row]
-        if (own := on_bound[np.arange(len(lanes)), leading]).any():
+        far_out = (np.abs(points.w) > FAR_OUT * chart.size[points.row]).any(axis=1)
+        if (own := on_bound[np.arange(len(lanes)), leading] | far_out).any():
             end = self.surface.range_end(lanes[own], side[own])
             there[own] = np.abs(points.psi[own] - end) < AT_END * np.abs(self.roots.top.psi[lanes[own]] - end)
         return there

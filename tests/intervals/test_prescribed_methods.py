@@ -4,6 +4,7 @@ import pickle
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -122,3 +123,19 @@ def test_studies_that_agree_too_well(studies):
         assert fit.theta[0] == 0 and fit.boundary
     with pytest.warns(hd.HendersonWarning, match="empty Q-profile"):
         assert fit.confint(method="q-profile")[ENDS].to_numpy().tolist() == [[0, 0]]
+
+
+def test_many_meta_analyses_in_one_frame(studies):
+    sets = {"all": studies, "some": studies[2:]}
+    many = hd.fit_by(
+        "y ~ 1 + (1 | study)", pd.concat(sets, names=["set"]).reset_index(), "set", known_variance="v"
+    )
+    assert_allclose(
+        many.confint(method="q-profile").loc["all"][ENDS], [[0.1040226086, 1.879072355]], rtol=1e-7
+    )
+    for name, data in sets.items():
+        one = hd.fit("y ~ 1 + (1 | study)", data, known_variance="v")
+        assert_allclose(many.confint().loc[name], one.confint(), rtol=1e-6)
+        assert_allclose(
+            many.coefficients("knapp-hartung").loc[name], one.coefficients("knapp-hartung"), rtol=1e-6
+        )

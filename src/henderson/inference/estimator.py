@@ -163,6 +163,8 @@ class Estimator:
     def _rescaling(self, functions: Functions) -> tuple[np.ndarray, np.ndarray]:
         """Knapp and Hartung's factor Q/(n − p), and n − p."""
         knapp_hartung.check(self.system.design, functions)
+        if isinstance(self._runner, Alone):
+            self.system.design.require_response('ddf="knapp-hartung"')
         own = Each(self.responses), Each(self.estimates.working)
         Q = np.asarray(self._map(knapp_hartung.squares, self.system.layout, *own))
         return Q / self.residual_df, self.residual_df

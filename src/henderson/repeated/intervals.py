@@ -33,7 +33,7 @@ def table(
     q = len(request.targets.labels)
 
     def ask(estimator: Estimator, _: None) -> list[np.ndarray]:
-        columns, remarks = request.answer(problem, estimator, problem.batch_space)
+        columns, remarks = request.answer(problem, estimator)
         if sentences := request.tell(remarks, " (in some responses)"):
             warn(" ".join(sentences))
         return list(columns.values())

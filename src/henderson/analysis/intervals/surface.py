@@ -13,6 +13,7 @@ from jax import Array
 
 from henderson.analysis.intervals.chart import Chart, with_matrices
 from henderson.analysis.intervals.targets import FEW, MANY, Targets
+from henderson.estimation.problem import Problem
 from henderson.inference.estimator import Estimator
 from henderson.mme import Data, Layout, Response, attach, covariances, expand, typical_variance
 from henderson.search import feasible
@@ -101,12 +102,12 @@ def _coordinates(layout: Layout, _: Data, __: Response, theta: Array) -> Array:
 
 
 class Surface:
-    """For the m responses of an `estimator`, over a `space`. Lanes go by response, and then by function."""
+    """For the m responses of an `estimator` of a `problem`. Lanes go by response, and then by function."""
 
-    def __init__(self, estimator: Estimator, space: Space, targets: Targets) -> None:
+    def __init__(self, problem: Problem, estimator: Estimator, targets: Targets) -> None:
         system = estimator.system
         self.estimator, self.targets = estimator, targets
-        self.space = space if space.system is system else space.along(system)
+        self.space = Space(system, problem.reml, {}, problem.fixed)
         self.layout, self.theta = self.space.plan.layout, np.atleast_2d(estimator.estimates.theta)
         m, q, x = len(self.theta), len(targets.labels), self.theta
         if self.layout != system.layout:

@@ -22,7 +22,6 @@ from henderson.estimation.problem import Problem
 from henderson.inference.estimator import Estimator
 from henderson.inference.fitted import Fitted
 from henderson.inference.wald import as_values
-from henderson.search.space import Space
 
 DEFAULT = "modified-profile"
 METHODS: dict[str, type[Method]] = {
@@ -87,12 +86,10 @@ class Request(NamedTuple):
         )
 
     @np.errstate(all="ignore")
-    def answer(self, problem: Problem, estimator: Estimator, space: Space) -> Answer:
+    def answer(self, problem: Problem, estimator: Estimator) -> Answer:
         """For the responses of an estimator."""
-        method, q = (
-            METHODS[self.method](problem, Surface(estimator, space, self.targets)),
-            len(self.targets.labels),
-        )
+        method = METHODS[self.method](problem, Surface(problem, estimator, self.targets))
+        q = len(self.targets.labels)
         columns, failures = self._limits(method) if self.value is None else self._test(method, self.value)
         explained = np.any([np.zeros(len(method.estimate), bool), *method.refusals.values()], axis=0)
         failures = {cause: marked & ~explained for cause, marked in failures.items()}
@@ -151,13 +148,15 @@ def _request(fitted: Fitted, of: Of, method: str, alternative: str, **asked: obj
         raise NotEstimableError(
             "The fit did not converge, so its covariance parameters have no intervals or tests."
         )
+    if not issubclass(METHODS[method], Wald):
+        fitted.design.require_response(f"method={method!r}")
     fitted.check_inference()
     return request
 
 
 def _table(fitted: Fitted, request: Request) -> pd.DataFrame:
     """A table in which nothing was found is an error. Any other comes with a warning of what it lacks."""
-    columns, remarks = request.answer(fitted.problem, fitted.estimator, fitted.problem.space)
+    columns, remarks = request.answer(fitted.problem, fitted.estimator)
     table = pd.DataFrame({name: column[0] for name, column in columns.items()}, index=request.targets.labels)
     if sentences := request.tell(remarks):
         if all(np.isnan(columns[name]).all() for name in request.columns[-2:]):
@@ -184,6 +183,6 @@ def test(
 def curves(fitted: Fitted, of: Of, level: float) -> pd.DataFrame:
     """Points of r and r* beyond the quantiles of the `level`: name, value, r and statistic."""
     targets = _request(fitted, of, DEFAULT, "two-sided", level=level).targets
-    method = ModifiedProfile(fitted.problem, Surface(fitted.estimator, fitted.problem.space, targets))
+    method = ModifiedProfile(fitted.problem, Surface(fitted.problem, fitted.estimator, targets))
     found = pd.DataFrame(method.curves(float(special.ndtri((1 + level) / 2)) + MARGIN))
     return found.assign(name=[targets.labels[lane] for lane in found.pop("lane")])

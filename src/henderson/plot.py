@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from henderson.analysis import variogram as variograms
-from henderson.analysis.intervals import tables as intervals
+from henderson.analysis.intervals import confint as intervals
 from henderson.api.result import fitted_of
 from henderson.formula.coding import formula_coding
 from henderson.report import figures, residual_figures
@@ -14,7 +14,7 @@ from henderson.report import figures, residual_figures
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from henderson.analysis.intervals.targets import Of
+    from henderson.analysis.intervals.estimands import Of
     from henderson.analysis.profile import Profile
     from henderson.api.fit import Fit
     from henderson.inference.region import Region

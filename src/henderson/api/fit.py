@@ -16,8 +16,8 @@ from numpy.typing import ArrayLike
 
 from henderson.analysis import anova, derived, estimated_covariances, influence, means, residuals, shares
 from henderson.analysis.contrast_weights import Kind
-from henderson.analysis.intervals import tables as intervals
-from henderson.analysis.intervals.targets import Of
+from henderson.analysis.intervals import confint as intervals
+from henderson.analysis.intervals.estimands import Of
 from henderson.analysis.means import Request
 from henderson.analysis.means_query import MeansQuery
 from henderson.analysis.profile import Profile, profile

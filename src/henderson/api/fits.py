@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from henderson.analysis import derived, multiplicity
 from henderson.analysis.contrast_weights import Kind
-from henderson.analysis.intervals.targets import Of
+from henderson.analysis.intervals.estimands import Of
 from henderson.analysis.means import Request
 from henderson.analysis.means_query import MeansQuery
 from henderson.api.fit import Fit

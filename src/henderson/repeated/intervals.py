@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from henderson.analysis.intervals.tables import Request
-from henderson.analysis.intervals.targets import Of
+from henderson.analysis.intervals.confint import IntervalQuery
+from henderson.analysis.intervals.estimands import Of
 from henderson.core.methods import METHODS
 from henderson.errors import NotEstimableError, warn
 from henderson.estimation import diagnoses
@@ -27,10 +27,10 @@ def table(
     problem, converged = run.job.problem, run.estimates.converged
     if not converged.any():
         raise NotEstimableError("No fit converged, so there are no intervals or tests.")
-    request = Request.of(
+    request = IntervalQuery.of(
         problem, run.estimates.theta[converged.argmax()], of, method, alternative, level, value
     )
-    q = len(request.targets.labels)
+    q = len(request.estimands.labels)
 
     def ask(estimator: Estimator, _: None) -> list[np.ndarray]:
         columns, remarks = request.answer(problem, estimator)
@@ -45,4 +45,4 @@ def table(
     if (lacking := np.isnan(found[-2:]).any(axis=(0, 2)) & converged).any():
         which = diagnoses.counted(run.responses.names, lacking, "of the responses that were fitted")
         warn(f"There are NaN for {which}.")
-    return request.targets.labels, dict(zip(request.columns, found, strict=True))
+    return request.estimands.labels, dict(zip(request.columns, found, strict=True))

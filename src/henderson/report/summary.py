@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from henderson.analysis.intervals import tables as intervals
+from henderson.analysis.intervals import confint as intervals
 from henderson.checks import check_level
 from henderson.core.methods import Method, choose
 from henderson.cov.linear import Unstructured

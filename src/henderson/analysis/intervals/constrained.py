@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from henderson.analysis.intervals.chart import Chart
+from henderson.analysis.intervals.coordinates import BoxChart
 from henderson.analysis.intervals.surface import (
     NEGLIGIBLE,
     ROUNDING,
-    Points,
+    Iterates,
     Surface,
     dot,
     put,
@@ -62,7 +62,7 @@ class Local(NamedTuple):
     free: np.ndarray
 
     @classmethod
-    def at(cls, chart: Chart, points: Points) -> Local:
+    def at(cls, chart: BoxChart, points: Iterates) -> Local:
         """For points that exist."""
         row, w = points.row, points.w
         curvature = np.maximum(
@@ -107,14 +107,14 @@ def room(step: np.ndarray, down: np.ndarray, up: np.ndarray) -> np.ndarray:
     return np.where(np.abs(step) > FLAT**2, np.where(step > 0, up, down) / step, np.inf)
 
 
-def moved(chart: Chart, points: Points, local: Local, step: np.ndarray) -> np.ndarray:
+def moved(chart: BoxChart, points: Iterates, local: Local, step: np.ndarray) -> np.ndarray:
     """The points after a scaled step. What reaches a bound lands on it exactly."""
     lower, upper = chart.lower[points.row], chart.upper[points.row]
     inside = np.where(step >= local.up * (1 - FLAT), upper, points.w + step * local.scale)
     return np.where(step <= local.down * (1 - FLAT), lower, inside)
 
 
-def _step(chart: Chart, points: Points, local: Local) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _step(chart: BoxChart, points: Iterates, local: Local) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The scaled step, the gain that it promises, and the coordinates that it leaves free."""
     reach = chart.reach(points.row, points.w) / local.scale
     down, up = np.maximum(local.down, -reach), np.minimum(local.up, reach)
@@ -131,8 +131,8 @@ def _step(chart: Chart, points: Points, local: Local) -> tuple[np.ndarray, np.nd
 
 
 def onto_level(
-    surface: Surface, lanes: Points, w: np.ndarray, way: np.ndarray, scale: np.ndarray, value: np.ndarray
-) -> Points:
+    surface: Surface, lanes: Iterates, w: np.ndarray, way: np.ndarray, scale: np.ndarray, value: np.ndarray
+) -> Iterates:
     """The points w + τ·`way`, within the box, at which ψ has the `value`, if there are such.
 
     It is Newton's method in τ, which gives way to bisection where it would leave its bracket.
@@ -162,7 +162,7 @@ def onto_level(
     return surface.at(row, which, found, functions)
 
 
-def maximize(surface: Surface, start: Points) -> Points:
+def maximize(surface: Surface, start: Iterates) -> Iterates:
     """The local maxima on the level sets of the points `start`. A search that fails has the cost NaN."""
     chart, N = surface.chart, len(start.cost)
     points, going = some(start, np.arange(N)), np.flatnonzero(np.isfinite(start.cost))
@@ -195,7 +195,7 @@ class Heading(NamedTuple):
     local: Local
 
     @classmethod
-    def of(cls, chart: Chart, points: Points, side: np.ndarray) -> Heading:
+    def of(cls, chart: BoxChart, points: Iterates, side: np.ndarray) -> Heading:
         """For maxima on their level sets, and for ψ to fall (`side` −1) or to rise (1)."""
         local = Local.at(chart, points)
         n = side[:, None] * local.n

@@ -15,7 +15,7 @@ import numpy as np
 from henderson.analysis.intervals import constrained, rivals
 from henderson.analysis.intervals.constrained import Heading, Local, moved, room
 from henderson.analysis.intervals.roots import Roots
-from henderson.analysis.intervals.surface import Points, Surface, dot, joined, put, scaled, some, times
+from henderson.analysis.intervals.surface import Iterates, Surface, dot, joined, put, scaled, some, times
 
 # Knots aim to be this far apart in r, or further out this share of r. One that is several strides off fails.
 STRIDE, STRIDE_SHARE, TOO_MANY_STRIDES = 0.8, 0.35, 2.5
@@ -38,7 +38,7 @@ HUGE_ROOT = 1e3
 
 
 class Knots(NamedTuple):
-    """Points `w` of the curves of some lanes. `correction` is r* − r, or NaN where r stands alone."""
+    """Iterates `w` of the curves of some lanes. `correction` is r* − r, or NaN where r stands alone."""
 
     lane: np.ndarray
     w: np.ndarray
@@ -79,14 +79,14 @@ class Curves:
         self.shifted = modified & ~roots.inside
         self.thorough, self.gain = np.zeros(len(modified), bool), np.zeros(len(modified))
 
-    def _maximum(self, lanes: np.ndarray, start: Points) -> Points:
+    def _maximum(self, lanes: np.ndarray, start: Iterates) -> Iterates:
         points = constrained.maximize(self.surface, start)
         if (thorough := self.thorough[lanes]).any():
             put(points, thorough, rivals.best(self.surface, some(points, thorough))[0])
         np.fmax.at(self.gain, lanes, self.roots.least[lanes] - points.cost)
         return points
 
-    def _knots(self, lanes: np.ndarray, points: Points) -> Knots:
+    def _knots(self, lanes: np.ndarray, points: Iterates) -> Knots:
         r = self.roots.r(lanes, points)
         correction = self.roots.correction(lanes, points, np.where(self.modified[lanes], r, np.nan))
         if (near := self.modified[lanes] & (np.abs(r) < NEAR_ZERO)).any():
@@ -109,7 +109,9 @@ class Curves:
         line = left + (right - left) * (r - r_left) / (r_right - r_left)
         return np.where(np.isnan(line), np.fmax(left, right), line)
 
-    def _ahead(self, points: Points, height: np.ndarray, side: np.ndarray, stride: np.ndarray) -> np.ndarray:
+    def _ahead(
+        self, points: Iterates, height: np.ndarray, side: np.ndarray, stride: np.ndarray
+    ) -> np.ndarray:
         """About where θ̃ is once |r| has risen from `height` by the `stride`; NaN at the end of ψ's range."""
         chart = self.surface.chart
         way, local = Heading.of(chart, points, side)
@@ -125,7 +127,7 @@ class Curves:
         step *= np.where(turned, np.minimum(room(step, local.down, local.up).min(axis=1), 1), 1)[:, None]
         return np.where(way.any(axis=1, keepdims=True), moved(chart, points, local, step), np.nan)
 
-    def _at_end(self, lanes: np.ndarray, side: np.ndarray, points: Points) -> np.ndarray:
+    def _at_end(self, lanes: np.ndarray, side: np.ndarray, points: Iterates) -> np.ndarray:
         """Whether ψ is as good as at the end of its range: θ̃ is on the bound that leads there, or far out."""
         chart, there = self.surface.chart, np.zeros(len(lanes), bool)
         leading = np.abs(points.normal * chart.reach(points.row, points.w) * ~chart.held).argmax(axis=1)
@@ -184,7 +186,7 @@ class Curves:
         if len(own):
             knots.correction[own] = self._interpolated(knots.lane[own], np.zeros(len(own)))
 
-    def _at(self, inner: Knots, outer: Knots, w: np.ndarray, value: np.ndarray) -> Points:
+    def _at(self, inner: Knots, outer: Knots, w: np.ndarray, value: np.ndarray) -> Iterates:
         """The points at which ψ has the `value`, from w on the line between two knots."""
         top = some(self.roots.top, inner.lane)
         way = (outer.w - inner.w) * np.sign(outer.psi - inner.psi)[:, None]

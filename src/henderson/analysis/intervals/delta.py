@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from henderson.analysis import derived
-from henderson.analysis.intervals.method import Method, chi_square, deviate
+from henderson.analysis.intervals.method import Procedure, chi_square, deviate
 from henderson.analysis.intervals.surface import Surface, dot
 from henderson.estimation.problem import Problem
 
@@ -14,14 +14,14 @@ from henderson.estimation.problem import Problem
 SAME_DEGREE = 1e-8
 
 
-class Wald(Method):
+class Wald(Procedure):
     """ψ̂ ± z · se, as `derive` has it."""
 
     def __init__(self, problem: Problem, surface: Surface) -> None:
         super().__init__(problem, surface)
         k, row = surface.theta.shape[1], surface.row
         root = (surface.estimator.system.to_theta @ surface.estimator.root).reshape(-1, k, k)
-        self.gradient = surface.targets.gradients(surface.theta)
+        self.gradient = surface.estimands.gradients(surface.theta)
         se = np.linalg.norm(self.gradient @ root, axis=-1)
         no_width = derived.has_no_width(self.gradient, root, se).ravel()
         self.gradient, self.se = self.gradient.reshape(len(row), k), se.ravel()

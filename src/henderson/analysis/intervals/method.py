@@ -11,7 +11,7 @@ from henderson.analysis.intervals.surface import Surface
 from henderson.estimation.problem import Problem
 
 
-class Method(abc.ABC):
+class Procedure(abc.ABC):
     """For the lanes of a `surface`. `refusals` maps each cause of a NaN to the lanes that have it.
 
     `doubts` does so for lanes that have an answer. A cause is a phrase that follows the name of a function.

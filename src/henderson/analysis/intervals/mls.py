@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from henderson.analysis.intervals.method import Method, chi_square
+from henderson.analysis.intervals.method import Procedure, chi_square
 from henderson.analysis.intervals.surface import Surface, dot, scaled, times
 from henderson.cov.linear import Diagonal, Identity
 from henderson.errors import InputError
@@ -30,7 +30,7 @@ DEVIATES, BISECTIONS = np.linspace(8, 0, 161), 40
 _UNBALANCED = "the design is not balanced, so it has no independent mean squares. Take the default method"
 
 
-class Strata(NamedTuple):
+class MeanSquares(NamedTuple):
     """For m responses: λ = `expectations` θ, (m, k, k); `df` and mean `squares`, (m, k); `balanced`."""
 
     expectations: np.ndarray
@@ -47,7 +47,7 @@ def _probes(surface: Surface) -> np.ndarray:
     )
 
 
-def _strata(surface: Surface) -> Strata:
+def _strata(surface: Surface) -> MeanSquares:
     thetas, rows = _probes(surface), np.arange(len(surface.theta))
     found = [surface.likelihood(rows, theta, reml=True) for theta in thetas]
     theta, gradient = thetas[0], found[0][1]
@@ -62,7 +62,7 @@ def _strata(surface: Surface) -> Strata:
     squares = 1 - times(B.mT, gradient * theta) / root
     misfit = B.mT @ third @ B - np.eye(len(theta.T)) / times(expectations, thetas[2])[:, None] ** 2
     whole = (np.abs(df - np.round(df)) < EXACT * df).all(axis=1)
-    return Strata(
+    return MeanSquares(
         expectations, np.round(df), np.maximum(squares, 0), whole & (np.abs(misfit).max(axis=(1, 2)) < EXACT)
     )
 
@@ -81,7 +81,7 @@ def _lower_limit(terms: np.ndarray, df: np.ndarray, tail: np.ndarray) -> np.ndar
     return np.asarray(terms.sum(axis=1) - np.sqrt(variance + pairs * dot(plus, times(pooled, plus))))
 
 
-class ModifiedLargeSample(Method):
+class ModifiedLargeSample(Procedure):
     """For a linear function of the variances, or its root. The estimate is from the mean squares."""
 
     @classmethod

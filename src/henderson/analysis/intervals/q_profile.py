@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from henderson.analysis.intervals.method import Method, chi_square, deviate
+from henderson.analysis.intervals.method import Procedure, chi_square, deviate
 from henderson.analysis.intervals.surface import Surface
 from henderson.estimation import moments
 from henderson.estimation.problem import Problem
@@ -15,7 +15,7 @@ LADDER = np.geomspace(1e-9, 1e6, 46)
 WIDEST, BISECTIONS = 1e30, 60
 
 
-class QProfile(Method):
+class QProfile(Procedure):
     """For τ², or any monotone function of it, such as τ or I²."""
 
     @classmethod

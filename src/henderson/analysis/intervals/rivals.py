@@ -11,7 +11,7 @@ import numpy as np
 
 from henderson.analysis.intervals import constrained
 from henderson.analysis.intervals.constrained import Local, unit
-from henderson.analysis.intervals.surface import NEGLIGIBLE, Points, Surface, put, some
+from henderson.analysis.intervals.surface import NEGLIGIBLE, Iterates, Surface, put, some
 
 # The best starts of a lane are followed up: at most so many, within so much log-likelihood of its maximum.
 MOST_FOLLOWED, PROMISING = 3, 4.0
@@ -19,8 +19,8 @@ MOST_FOLLOWED, PROMISING = 3, 4.0
 GAIN = 1e-6
 
 
-def _starts(surface: Surface, points: Points) -> tuple[np.ndarray, Points]:
-    """Points on the same level sets, and the lane of each.
+def _starts(surface: Surface, points: Iterates) -> tuple[np.ndarray, Iterates]:
+    """Iterates on the same level sets, and the lane of each.
 
     In some, one coordinate alone takes ψ there from θ̂. In the others, one coordinate of θ̃ changes ends.
     """
@@ -43,7 +43,7 @@ def _starts(surface: Surface, points: Points) -> tuple[np.ndarray, Points]:
     return lane, constrained.onto_level(surface, own, w, way * scale, scale, own.psi)
 
 
-def best(surface: Surface, points: Points) -> tuple[Points, np.ndarray]:
+def best(surface: Surface, points: Iterates) -> tuple[Iterates, np.ndarray]:
     """The highest maxima that are found on the level sets of these, and whether each is another one."""
     found, beaten = some(points, np.arange(len(points.cost))), np.zeros(len(points.cost), bool)
     there = np.flatnonzero(np.isfinite(points.cost))

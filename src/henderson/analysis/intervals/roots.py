@@ -21,12 +21,11 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from henderson.analysis.intervals.constrained import FLAT, Local, unit
-from henderson.analysis.intervals.surface import Points, Surface, dot, engine_point, scaled, some, times
-from henderson.mme import Blocks, Data, Layout, Response, attach, covariances, equations_of, footprint
-from henderson.mme.derivatives import along, for_each
+from henderson.analysis.intervals.surface import Iterates, Surface, dot, engine_point, scaled, some, times
+from henderson.mme import Blocks, Data, Layout, Response, attach, covariances, equations_of
 
 
 def _score_covariances(
@@ -45,7 +44,12 @@ def _score_covariances(
     slope, change = jax.linearize(
         jax.grad(lambda at: equations_of(layout, data, at).logdet(True)), blocks(tilde)
     )
-    columns = for_each(lambda e: pull(change(along(blocks, e)(tilde)))[0], jnp.eye(len(hat)), footprint(data))
+
+    def column(direction: Array) -> Array:
+        return pull(change(jax.jvp(blocks, (tilde,), (direction,))[1]))[0]
+
+    directions = jnp.eye(len(hat))
+    columns = lax.map(column, directions) if layout.large else jax.vmap(column)(directions)
     return jnp.vstack([-columns, pull(slope)[0]]) / 2
 
 
@@ -57,7 +61,11 @@ def _third_cumulant(
     blocks, A = jax.jvp(
         lambda w: covariances(layout, data, engine_point(layout, from_theta, w)), (w,), (way,)
     )
-    return along(along(along(lambda at: equations_of(layout, data, at).logdet(True), A), A), A)(blocks) / 2
+
+    def logdet(step: Array) -> Array:
+        return equations_of(layout, data, jax.tree.map(lambda at, a: at + step * a, blocks, A)).logdet(True)
+
+    return jax.jacfwd(jax.jacfwd(jax.jacfwd(logdet)))(0.0) / 2
 
 
 class Roots:
@@ -73,7 +81,7 @@ class Roots:
         self.least = np.where(self.inside, self.top.cost, least)
         self._traces = np.full(chart.estimate.shape, np.nan)
 
-    def r(self, lanes: np.ndarray, points: Points) -> np.ndarray:
+    def r(self, lanes: np.ndarray, points: Iterates) -> np.ndarray:
         """For the maxima on some level sets."""
         fall = np.maximum(points.cost - self.least[lanes], 0)
         return np.sign(self.top.psi[lanes] - points.psi) * np.sqrt(2 * fall)
@@ -88,7 +96,7 @@ class Roots:
         found = run(row, hat[row], w)
         return found[:, :-1].mT, found[:, -1] - self._traces[row]
 
-    def shift(self, points: Points, r: np.ndarray) -> np.ndarray:
+    def shift(self, points: Iterates, r: np.ndarray) -> np.ndarray:
         """What stands in for r* − r where θ̂ is on a bound: γ/6, as far as it takes r towards 0."""
         surface, local = self._surface, Local.at(self._surface.chart, points)
         information = scaled(points.expected, local.scale * local.free) + FLAT * np.eye(local.n.shape[1])
@@ -100,7 +108,7 @@ class Roots:
         )
         return np.asarray(np.clip(np.nan_to_num(skewness) / 6, np.minimum(-r, 0), np.maximum(-r, 0)))
 
-    def correction(self, lanes: np.ndarray, points: Points, r: np.ndarray) -> np.ndarray:
+    def correction(self, lanes: np.ndarray, points: Iterates, r: np.ndarray) -> np.ndarray:
         """r* − r. It is NaN where there is none: if θ̂ or θ̃ is pressed on a bound, or u/r is not positive."""
         chart, found = self._surface.chart, np.full(len(lanes), np.nan)
         able = np.flatnonzero(self.inside[lanes] & np.isfinite(r))

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from henderson.analysis.intervals.chart import Chart, with_matrices
-from henderson.analysis.intervals.targets import FEW, MANY, Targets
+from henderson.analysis.intervals.coordinates import BoxChart, with_matrices
+from henderson.analysis.intervals.estimands import FEW, MANY, Estimands
 from henderson.estimation.problem import Problem
 from henderson.inference.estimator import Estimator
 from henderson.mme import Data, Layout, Response, attach, covariances, expand, typical_variance
@@ -62,7 +62,7 @@ def scaled(matrix: np.ndarray, scale: np.ndarray) -> np.ndarray:
     return matrix * scale[:, :, None] * scale[:, None]
 
 
-class Points(NamedTuple):
+class Iterates(NamedTuple):
     """N points `w` (N, k), each for the response `row` and the function `which`.
 
     `psi` has the gradient `normal` and the Hessian `bending`. `cost` is minus the log-likelihood, with its
@@ -87,7 +87,7 @@ def engine_point(layout: Layout, from_theta: Array, w: Array) -> Array:
 
 
 def _expand(how: tuple[Layout, bool], data: Data, response: Response, from_theta: Array, w: Array) -> Array:
-    """The last four fields of `Points`, in one vector."""
+    """The last four fields of `Iterates`, in one vector."""
     (layout, reml), data = how, attach(data, response)
     point = partial(engine_point, layout, from_theta)
     at, J = expand(layout, data, point(w), reml), jax.jacfwd(point)(w)
@@ -104,21 +104,21 @@ def _coordinates(layout: Layout, _: Data, __: Response, theta: Array) -> Array:
 class Surface:
     """For the m responses of an `estimator` of a `problem`. Lanes go by response, and then by function."""
 
-    def __init__(self, problem: Problem, estimator: Estimator, targets: Targets) -> None:
+    def __init__(self, problem: Problem, estimator: Estimator, estimands: Estimands) -> None:
         system = estimator.system
-        self.estimator, self.targets = estimator, targets
+        self.estimator, self.estimands = estimator, estimands
         self.space = Space(system, problem.reml, {}, problem.fixed)
         self.layout, self.theta = self.space.plan.layout, np.atleast_2d(estimator.estimates.theta)
-        m, q, x = len(self.theta), len(targets.labels), self.theta
+        m, q, x = len(self.theta), len(estimands.labels), self.theta
         if self.layout != system.layout:
             x = estimator.on_responses(_coordinates, self.layout, np.arange(m), x)
         variance = np.atleast_1d(typical_variance(system.data, estimator.responses))
-        self.chart = Chart.of(self.space, x, variance)
+        self.chart = BoxChart.of(self.space, x, variance)
         self.row, self.which = np.divmod(np.arange(m * q), q)
 
     def functions(self, which: np.ndarray, w: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """`psi`, `normal` and `bending`."""
-        return self.targets.derivatives(self.layout, which, w, FEW if len(self.theta) == 1 else MANY)
+        return self.estimands.derivatives(self.layout, which, w, FEW if len(self.theta) == 1 else MANY)
 
     def likelihood(self, row: np.ndarray, w: np.ndarray, reml: bool) -> tuple[np.ndarray, ...]:
         """`cost`, `gradient`, `expected` and `observed`."""
@@ -134,17 +134,17 @@ class Surface:
 
     def at(
         self, row: np.ndarray, which: np.ndarray, w: np.ndarray, functions: Sequence[np.ndarray] = ()
-    ) -> Points:
+    ) -> Iterates:
         """The points w, whose `functions` may be known. There is none where ψ has no derivatives."""
         psi, normal, bending = functions or self.functions(which, w)
         smooth = np.isfinite(psi + normal.sum(axis=1) + bending.sum(axis=(1, 2)))
         likelihood = self.likelihood(row, np.where(smooth[:, None], w, np.nan), self.space.plan.reml)
-        return Points(row.copy(), which.copy(), w.copy(), psi, normal, bending, *likelihood)
+        return Iterates(row.copy(), which.copy(), w.copy(), psi, normal, bending, *likelihood)
 
     @cached_property
     def estimate(self) -> np.ndarray:
         """ψ(θ̂) of each lane."""
-        return self.targets.at(self.theta).ravel()
+        return self.estimands.at(self.theta).ravel()
 
     def range_end(self, lanes: np.ndarray, side: np.ndarray | int) -> np.ndarray:
         """The least (side −1) or the greatest (1) value of each lane's function, or else infinity.

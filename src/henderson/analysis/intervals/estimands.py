@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from henderson.analysis import derived
-from henderson.analysis.intervals.chart import theta_at
+from henderson.analysis.intervals.coordinates import theta_at
 from henderson.cov.linear import Unstructured
 from henderson.design import Design
 from henderson.errors import InputError, suggestion
@@ -29,7 +29,7 @@ FEW, MANY = 8, 512
 # The programs of so many functions are kept.
 MOST_KEPT = 64
 
-_programs: dict[tuple[str, Layout], _Shared] = {}
+_programs: dict[tuple[str, Layout], _SharedProgram] = {}
 _lock = threading.Lock()
 
 
@@ -105,7 +105,7 @@ def _labels(fn: Callable[[Any], object], theta: np.ndarray) -> list[Any]:
     return list(result) if isinstance(result, Mapping) else list(range(np.size(result)))  # type: ignore[arg-type]
 
 
-class _Shared:
+class _SharedProgram:
     """The program of all functions with one code. It traces the latest, whose variables are current."""
 
     def __init__(self, fn: Callable[[Array], object]) -> None:
@@ -113,7 +113,7 @@ class _Shared:
         self.program = Program(lambda layout, which, w: _for_all(self.fn, layout, which, w))
 
 
-class Targets(NamedTuple):
+class Estimands(NamedTuple):
     """The q functions that `fn` returns, with their `labels`.
 
     Functions with the same `code` share a program. It is None for one that branches on the values of θ.
@@ -124,7 +124,7 @@ class Targets(NamedTuple):
     code: str | None = None
 
     @classmethod
-    def of(cls, problem: Problem, of: Of, theta: np.ndarray) -> Targets:
+    def of(cls, problem: Problem, of: Of, theta: np.ndarray) -> Estimands:
         """From the user's argument. A function is checked at `theta`, as `derive` checks it."""
         if problem.held.all():
             raise InputError("There is no estimated covariance parameter to give an interval or a test for.")
@@ -174,7 +174,7 @@ class Targets(NamedTuple):
             return partial(_one_by_one, self.fn, layout)
         with _lock:
             key = self.code, layout
-            shared = _programs[key] = _programs.pop(key) if key in _programs else _Shared(self.fn)
+            shared = _programs[key] = _programs.pop(key) if key in _programs else _SharedProgram(self.fn)
             shared.fn = self.fn
             if len(_programs) > MOST_KEPT:
                 del _programs[next(iter(_programs))]

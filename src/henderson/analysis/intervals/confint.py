@@ -10,12 +10,12 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from henderson.analysis.intervals.delta import Satterthwaite, Wald
-from henderson.analysis.intervals.likelihood import ModifiedProfile, Profile
-from henderson.analysis.intervals.method import Method
+from henderson.analysis.intervals.estimands import Estimands, Of
+from henderson.analysis.intervals.inversion import ModifiedProfile, PlainProfile
+from henderson.analysis.intervals.method import Procedure
 from henderson.analysis.intervals.mls import ModifiedLargeSample
 from henderson.analysis.intervals.q_profile import QProfile
 from henderson.analysis.intervals.surface import Surface
-from henderson.analysis.intervals.targets import Of, Targets
 from henderson.checks import check_level, one_of
 from henderson.errors import InputError, NotEstimableError, warn
 from henderson.estimation.problem import Problem
@@ -24,9 +24,9 @@ from henderson.inference.fitted import Fitted
 from henderson.inference.wald import as_values
 
 DEFAULT = "modified-profile"
-METHODS: dict[str, type[Method]] = {
+METHODS: dict[str, type[Procedure]] = {
     DEFAULT: ModifiedProfile,
-    "profile": Profile,
+    "profile": PlainProfile,
     "satterthwaite": Satterthwaite,
     "mls": ModifiedLargeSample,
     "q-profile": QProfile,
@@ -50,10 +50,10 @@ class Answer(NamedTuple):
     remarks: dict[str, np.ndarray]
 
 
-class Request(NamedTuple):
-    """Intervals at a `level`, or else tests of the `value` (q,), for some `targets`."""
+class IntervalQuery(NamedTuple):
+    """Intervals at a `level`, or else tests of the `value` (q,), for some `estimands`."""
 
-    targets: Targets
+    estimands: Estimands
     method: str
     alternative: str
     level: float | None
@@ -69,14 +69,14 @@ class Request(NamedTuple):
         alternative: str,
         level: float | None = None,
         value: ArrayLike | None = None,
-    ) -> Request:
+    ) -> IntervalQuery:
         """From the user's arguments, which are checked. `theta` is an estimate."""
         one_of("alternative", alternative, SIDES)
         METHODS[one_of("method", method, METHODS)].check(problem)
-        targets = Targets.of(problem, of, theta)
+        estimands = Estimands.of(problem, of, theta)
         if level is not None:
-            return cls(targets, method, alternative, check_level(level), None)
-        return cls(targets, method, alternative, None, as_values(value, len(targets.labels), "value"))  # type: ignore[arg-type]
+            return cls(estimands, method, alternative, check_level(level), None)
+        return cls(estimands, method, alternative, None, as_values(value, len(estimands.labels), "value"))  # type: ignore[arg-type]
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -88,13 +88,13 @@ class Request(NamedTuple):
     @np.errstate(all="ignore")
     def answer(self, problem: Problem, estimator: Estimator) -> Answer:
         """For the responses of an estimator."""
-        method = METHODS[self.method](problem, Surface(problem, estimator, self.targets))
-        q = len(self.targets.labels)
+        method = METHODS[self.method](problem, Surface(problem, estimator, self.estimands))
+        q = len(self.estimands.labels)
         columns, failures = self._limits(method) if self.value is None else self._test(method, self.value)
         explained = np.any([np.zeros(len(method.estimate), bool), *method.refusals.values()], axis=0)
         failures = {cause: marked & ~explained for cause, marked in failures.items()}
         remarks = method.refusals | failures | method.doubts
-        if isinstance(method, Profile):
+        if isinstance(method, PlainProfile):
             remarks["is not defined at the estimate of θ, as where a variance is 0"] = np.isnan(
                 method.estimate
             )
@@ -106,7 +106,7 @@ class Request(NamedTuple):
             {cause: marked.reshape(-1, q) for cause, marked in remarks.items() if marked.any()},
         )
 
-    def _limits(self, method: Method) -> Answer:
+    def _limits(self, method: Procedure) -> Answer:
         assert self.level is not None
         sides, surface = SIDES[self.alternative], method.surface
         found = dict(zip(sides, method.limits(sides, (1 - self.level) / len(sides)), strict=True))
@@ -117,7 +117,7 @@ class Request(NamedTuple):
             )
         return Answer({name: found[side] for side, name in ENDS.items()}, failures)
 
-    def _test(self, method: Method, values: np.ndarray) -> Answer:
+    def _test(self, method: Procedure, values: np.ndarray) -> Answer:
         surface = method.surface
         lanes, value = np.arange(len(surface.row)), values[surface.which]
         low, high = surface.range_end(lanes, -1), surface.range_end(lanes, 1)
@@ -125,7 +125,7 @@ class Request(NamedTuple):
             for i in np.flatnonzero(((value < low) | (value > high)) & (low < high))[:1]:
                 raise InputError(
                     f"The value {value[i]:g} is outside the range of "
-                    f"{self.targets.describe(surface.which[i])}, which is {low[i]:g} to {high[i]:g}."
+                    f"{self.estimands.describe(surface.which[i])}, which is {low[i]:g} to {high[i]:g}."
                 )
         statistic = method.statistic(value)
         tails = [special.ndtr(side * statistic) for side in SIDES[self.alternative]]
@@ -135,15 +135,15 @@ class Request(NamedTuple):
     def tell(self, remarks: dict[str, np.ndarray], where: str = "") -> list[str]:
         """A sentence for each remark and function, which ends with `where`."""
         sentences = [
-            f"{self.targets.describe(j)} {cause}{where}."
+            f"{self.estimands.describe(j)} {cause}{where}."
             for cause, marked in remarks.items()
             for j in np.flatnonzero(marked.any(axis=0)).tolist()
         ]
         return [sentence[0].upper() + sentence[1:] for sentence in sentences]
 
 
-def _request(fitted: Fitted, of: Of, method: str, alternative: str, **asked: object) -> Request:
-    request = Request.of(fitted.problem, fitted.estimates.theta, of, method, alternative, **asked)  # type: ignore[arg-type]
+def _request(fitted: Fitted, of: Of, method: str, alternative: str, **asked: object) -> IntervalQuery:
+    request = IntervalQuery.of(fitted.problem, fitted.estimates.theta, of, method, alternative, **asked)  # type: ignore[arg-type]
     if not fitted.estimates.converged:
         raise NotEstimableError(
             "The fit did not converge, so its covariance parameters have no intervals or tests."
@@ -154,10 +154,12 @@ def _request(fitted: Fitted, of: Of, method: str, alternative: str, **asked: obj
     return request
 
 
-def _table(fitted: Fitted, request: Request) -> pd.DataFrame:
+def _table(fitted: Fitted, request: IntervalQuery) -> pd.DataFrame:
     """A table in which nothing was found is an error. Any other comes with a warning of what it lacks."""
     columns, remarks = request.answer(fitted.problem, fitted.estimator)
-    table = pd.DataFrame({name: column[0] for name, column in columns.items()}, index=request.targets.labels)
+    table = pd.DataFrame(
+        {name: column[0] for name, column in columns.items()}, index=request.estimands.labels
+    )
     if sentences := request.tell(remarks):
         if all(np.isnan(columns[name]).all() for name in request.columns[-2:]):
             raise NotEstimableError(" ".join(sentences))
@@ -181,8 +183,8 @@ def test(
 
 @np.errstate(all="ignore")
 def curves(fitted: Fitted, of: Of, level: float) -> pd.DataFrame:
-    """Points of r and r* beyond the quantiles of the `level`: name, value, r and statistic."""
-    targets = _request(fitted, of, DEFAULT, "two-sided", level=level).targets
-    method = ModifiedProfile(fitted.problem, Surface(fitted.problem, fitted.estimator, targets))
+    """Iterates of r and r* beyond the quantiles of the `level`: name, value, r and statistic."""
+    estimands = _request(fitted, of, DEFAULT, "two-sided", level=level).estimands
+    method = ModifiedProfile(fitted.problem, Surface(fitted.problem, fitted.estimator, estimands))
     found = pd.DataFrame(method.curves(float(special.ndtri((1 + level) / 2)) + MARGIN))
-    return found.assign(name=[targets.labels[lane] for lane in found.pop("lane")])
+    return found.assign(name=[estimands.labels[lane] for lane in found.pop("lane")])

@@ -16,7 +16,7 @@ from henderson.mme import Layout
 from henderson.search import feasible
 from henderson.search.space import STEPS_ACROSS, Space
 
-# Points keep this share of a variance's size from its bound, where a root or a ratio has no derivative.
+# Iterates keep this share of a variance's size from its bound, where a root or a ratio has no derivative.
 INSET = 1e-11
 # The sparse solver divides by σ², and loses its digits below this share.
 SPARSE_INSET = 1e-5
@@ -75,10 +75,10 @@ def _of_triangles(triangles: np.ndarray, size: int) -> np.ndarray:
     return W[:, rows, columns]
 
 
-class Chart(NamedTuple):
+class BoxChart(NamedTuple):
     """The box for m responses; each array is (m, k), but those that are alike for all are (k,).
 
-    `bounds` (2, k) are those of the space, and infinite where a bound only ends the search. Points stay
+    `bounds` (2, k) are those of the space, and infinite where a bound only ends the search. Iterates stay
     between `lower` and `upper`, an `inset` inside them. `estimate` is θ̂, `usual` a point in no way special,
     and `size` the usual size of each coordinate. A step is at most `longest`. A `scale` grows with y.
     """
@@ -95,7 +95,7 @@ class Chart(NamedTuple):
     held: np.ndarray
 
     @classmethod
-    def of(cls, space: Space, x: np.ndarray, variance: np.ndarray) -> Chart:
+    def of(cls, space: Space, x: np.ndarray, variance: np.ndarray) -> BoxChart:
         """For responses of this `variance` (m,), whose estimates `with_matrices` are x."""
         box, layout = space.search.box, space.plan.layout
         growth = variance[:, None] ** box.power

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from henderson.analysis.intervals.curves import Curves
-from henderson.analysis.intervals.method import Method
+from henderson.analysis.intervals.method import Procedure
 from henderson.analysis.intervals.roots import Roots
 from henderson.analysis.intervals.surface import Surface, dot, scaled, times
 from henderson.analysis.profile import GAIN, check_maximum
@@ -20,7 +20,7 @@ RIDGE = 1e-10
 FINE_STRIDE = 0.15
 
 
-class Profile(Method):
+class PlainProfile(Procedure):
     """r alone."""
 
     modified = False
@@ -97,7 +97,7 @@ class Profile(Method):
         return {"lane": knots.lane, "value": knots.psi, "r": knots.r, "statistic": knots.statistic}
 
 
-class ModifiedProfile(Profile):
+class ModifiedProfile(PlainProfile):
     """r*, with the rules of `roots` at the bounds."""
 
     modified = True

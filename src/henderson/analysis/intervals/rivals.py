@@ -28,7 +28,8 @@ def _starts(surface: Surface, points: Iterates) -> tuple[np.ndarray, Iterates]:
     local, lower, upper = Local.at(chart, points), chart.lower[row], chart.upper[row]
     involved = np.abs(local.n) > NEGLIGIBLE
     shared = involved.sum(axis=1, keepdims=True) > 1
-    lane, j = np.nonzero(involved & shared)
+    pressed = ~(local.free | chart.held).all(axis=1, keepdims=True)
+    lane, j = np.nonzero(involved & (shared | pressed))
     w, way = chart.estimate[row[lane]], eye[j] * np.sign(local.n[lane])
     if not surface.layout.large:
         other_end = np.where(

@@ -147,7 +147,7 @@ def test_the_correlation_of_a_random_slope():
     assert flat.confint("g.cor(t,Intercept)")[ENDS].to_numpy().tolist() == [[-1, 1]]
 
 
-def test_serial_errors_in_two_parametrizations():
+def test_serial_errors():
     random, visit, group = np.random.default_rng(5), np.tile(np.arange(5), 6), np.arange(30) // 5
 
     def V(phi):
@@ -159,10 +159,11 @@ def test_serial_errors_in_two_parametrizations():
     dense = DenseRoots(y, np.ones((30, 1)), V, [0.5, 2], [(-0.99, 0.99), POSITIVE])
     assert_allclose([dense.modified(found[end]) for end in ENDS], [Z, -Z], atol=1e-5)
 
-    other = model.reparametrize(
-        lambda phi: jnp.array([jnp.exp(phi[0]), jnp.tanh(phi[1])]), np.array([0.0, 0.3])
-    )
-    assert_allclose(other.fit().confint(lambda phi: jnp.tanh(phi[1])).iloc[0], found, rtol=1e-6)
+
+def test_a_variance_of_0_in_logarithms_is_on_a_bound_all_the_same(at_zero):
+    logged = at_zero.model.reparametrize(jnp.exp, np.array([1.0, 2.0])).fit()
+    assert not logged.boundary
+    assert_allclose(logged.confint(jnp.exp), at_zero.confint(), rtol=1e-5, atol=1e-9)
 
 
 def test_many_fits_give_the_answers_of_single_ones(dyestuff, batches):

@@ -183,7 +183,7 @@ def test(
 
 @np.errstate(all="ignore")
 def curves(fitted: Fitted, of: Of, level: float) -> pd.DataFrame:
-    """Iterates of r and r* beyond the quantiles of the `level`: name, value, r and statistic."""
+    """Points of r and r* beyond the quantiles of the `level`: name, value, r and statistic."""
     estimands = _request(fitted, of, DEFAULT, "two-sided", level=level).estimands
     method = ModifiedProfile(fitted.problem, Surface(fitted.problem, fitted.estimator, estimands))
     found = pd.DataFrame(method.curves(float(special.ndtri((1 + level) / 2)) + MARGIN))

@@ -37,6 +37,8 @@ ON_LEVEL, OF_CLEARANCE = 1e-10, 1e-7
 LEEWAY = 0.99
 # A scaled curvature below the first is rounding error. One below minus the second is a way off a saddle.
 FLAT, SADDLE = 1e-12, 1e-7
+# A score counts as 0 below the root of this, in its standard deviations.
+BALANCED = 1e-4
 
 
 def unit(vectors: np.ndarray) -> np.ndarray:
@@ -45,12 +47,20 @@ def unit(vectors: np.ndarray) -> np.ndarray:
     return np.where(length > NEGLIGIBLE, vectors / length, 0)
 
 
+def is_balanced(gradient: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """(N, k): whether each score is 0 beside its standard deviation.
+
+    In log σ² or in σ, a variance of 0 is on no bound and has no gradient, but it fails this test.
+    """
+    return np.asarray(gradient**2 < BALANCED * np.einsum("nii->ni", expected))
+
+
 class Local(NamedTuple):
     """The quadratic model about N points, in steps of `scale` (N, k), which are about standard errors.
 
     `g` is the gradient of the cost, `n` the unit normal of the level set, and `W` the Hessian of the
     Lagrangian. `down` ≤ 0 ≤ `up` are the ways to the bounds. What is held or pressed on a bound is not
-    `free`.
+    `free`. A point is `stationary` on its level set if nothing is pressed.
     """
 
     scale: np.ndarray
@@ -60,6 +70,7 @@ class Local(NamedTuple):
     down: np.ndarray
     up: np.ndarray
     free: np.ndarray
+    stationary: np.ndarray
 
     @classmethod
     def at(cls, chart: BoxChart, points: Iterates) -> Local:
@@ -82,7 +93,8 @@ class Local(NamedTuple):
             if (free == before).all():
                 break
         W = scaled(points.observed + (multiplier / length)[:, None, None] * points.bending, scale)
-        return cls(scale, g, n, W, down, up, free)
+        balanced = is_balanced(pull / scale, points.expected)
+        return cls(scale, g, n, W, down, up, free, (free & balanced | chart.held).all(axis=1))
 
     def along_level(self, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The projection TT' on the `free` directions of the level set, and W on those with I on the rest."""

@@ -16,7 +16,7 @@ from henderson.mme import Layout
 from henderson.search import feasible
 from henderson.search.space import STEPS_ACROSS, Space
 
-# Iterates keep this share of a variance's size from its bound, where a root or a ratio has no derivative.
+# Points keep this share of a variance's size from its bound, where a root or a ratio has no derivative.
 INSET = 1e-11
 # The sparse solver divides by σ², and loses its digits below this share.
 SPARSE_INSET = 1e-5
@@ -78,7 +78,7 @@ def _of_triangles(triangles: np.ndarray, size: int) -> np.ndarray:
 class BoxChart(NamedTuple):
     """The box for m responses; each array is (m, k), but those that are alike for all are (k,).
 
-    `bounds` (2, k) are those of the space, and infinite where a bound only ends the search. Iterates stay
+    `bounds` (2, k) are those of the space, and infinite where a bound only ends the search. Points stay
     between `lower` and `upper`, an `inset` inside them. `estimate` is θ̂, `usual` a point in no way special,
     and `size` the usual size of each coordinate. A step is at most `longest`. A `scale` grows with y.
     """

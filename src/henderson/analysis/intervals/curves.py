@@ -38,7 +38,7 @@ HUGE_ROOT = 1e3
 
 
 class Knots(NamedTuple):
-    """Iterates `w` of the curves of some lanes. `correction` is r* − r, or NaN where r stands alone."""
+    """Points `w` of the curves of some lanes. `correction` is r* − r, or NaN where r stands alone."""
 
     lane: np.ndarray
     w: np.ndarray
@@ -90,9 +90,8 @@ class Curves:
         r = self.roots.r(lanes, points)
         correction = self.roots.correction(lanes, points, np.where(self.modified[lanes], r, np.nan))
         if (near := self.modified[lanes] & (np.abs(r) < NEAR_ZERO)).any():
-            chart = self.surface.chart
-            unpressed = (Local.at(chart, some(points, near)).free | chart.held).all(axis=1)
-            correction[near] = np.where(unpressed, self._interpolated(lanes[near], r[near]), np.nan)
+            stationary = Local.at(self.surface.chart, some(points, near)).stationary
+            correction[near] = np.where(stationary, self._interpolated(lanes[near], r[near]), np.nan)
         if (shifted := self.shifted[lanes] & np.isfinite(r)).any():
             correction[shifted] = self.roots.shift(some(points, shifted), r[shifted])
         return Knots(lanes, points.w, points.psi, r, correction)

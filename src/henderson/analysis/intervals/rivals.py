@@ -20,7 +20,7 @@ GAIN = 1e-6
 
 
 def _starts(surface: Surface, points: Iterates) -> tuple[np.ndarray, Iterates]:
-    """Iterates on the same level sets, and the lane of each.
+    """Points on the same level sets, and the lane of each.
 
     In some, one coordinate alone takes ψ there from θ̂. In the others, one coordinate of θ̃ changes ends.
     """
@@ -28,8 +28,7 @@ def _starts(surface: Surface, points: Iterates) -> tuple[np.ndarray, Iterates]:
     local, lower, upper = Local.at(chart, points), chart.lower[row], chart.upper[row]
     involved = np.abs(local.n) > NEGLIGIBLE
     shared = involved.sum(axis=1, keepdims=True) > 1
-    pressed = ~(local.free | chart.held).all(axis=1, keepdims=True)
-    lane, j = np.nonzero(involved & (shared | pressed))
+    lane, j = np.nonzero(involved & (shared | ~local.stationary[:, None]))
     w, way = chart.estimate[row[lane]], eye[j] * np.sign(local.n[lane])
     if not surface.layout.large:
         other_end = np.where(

@@ -23,7 +23,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from henderson.analysis.intervals.constrained import FLAT, Local, unit
+from henderson.analysis.intervals.constrained import FLAT, Local, is_balanced, unit
 from henderson.analysis.intervals.surface import Iterates, Surface, dot, engine_point, scaled, some, times
 from henderson.mme import Blocks, Data, Layout, Response, attach, covariances, equations_of
 
@@ -75,7 +75,8 @@ class Roots:
         self._surface, chart, estimates = surface, surface.chart, surface.estimator.estimates
         self.top = surface.at(surface.row, surface.which, chart.estimate[surface.row])
         on_bound = np.atleast_2d(estimates.on_bound).any(axis=1) | (estimates.shortfall > 0)
-        self.inside = ~on_bound[surface.row] & np.isfinite(self.top.cost)
+        balanced = is_balanced(self.top.gradient, self.top.expected) | chart.held
+        self.inside = ~on_bound[surface.row] & balanced.all(axis=1)
         # The chart keeps a little way from a bound, where the likelihood is a little lower.
         least = np.minimum(self.top.cost, -np.atleast_1d(estimates.loglik)[surface.row])
         self.least = np.where(self.inside, self.top.cost, least)
@@ -113,10 +114,9 @@ class Roots:
         chart, found = self._surface.chart, np.full(len(lanes), np.nan)
         able = np.flatnonzero(self.inside[lanes] & np.isfinite(r))
         local = Local.at(chart, some(points, able))
-        unpressed = (local.free | chart.held).all(axis=1)
-        if not unpressed.any():
+        if not local.stationary.any():
             return found
-        able, local = able[unpressed], some(local, unpressed)
+        able, local = able[local.stationary], some(local, local.stationary)
         top, free = some(self.top, lanes[able]), np.flatnonzero(~chart.held)
         S, q = self._covariances(top.row, points.w[able])
         hat_scale = np.einsum("nii->ni", top.expected) ** -0.5

@@ -60,7 +60,8 @@ class Local(NamedTuple):
 
     `g` is the gradient of the cost, `n` the unit normal of the level set, and `W` the Hessian of the
     Lagrangian. `down` ≤ 0 ≤ `up` are the ways to the bounds. What is held or pressed on a bound is not
-    `free`. A point is `stationary` on its level set if nothing is pressed.
+    `free`. A point is `stationary` on its level set if all else is `balanced`. A coordinate that is not is
+    `drawn_in` if its score points to its usual value.
     """
 
     scale: np.ndarray
@@ -70,7 +71,9 @@ class Local(NamedTuple):
     down: np.ndarray
     up: np.ndarray
     free: np.ndarray
+    balanced: np.ndarray
     stationary: np.ndarray
+    drawn_in: np.ndarray
 
     @classmethod
     def at(cls, chart: BoxChart, points: Iterates) -> Local:
@@ -94,7 +97,10 @@ class Local(NamedTuple):
                 break
         W = scaled(points.observed + (multiplier / length)[:, None, None] * points.bending, scale)
         balanced = is_balanced(pull / scale, points.expected)
-        return cls(scale, g, n, W, down, up, free, (free & balanced | chart.held).all(axis=1))
+        drawn_in = free & ~balanced & (pull * (chart.usual[row] - w) < 0)
+        return cls(
+            scale, g, n, W, down, up, free, balanced, (free & balanced | chart.held).all(axis=1), drawn_in
+        )
 
     def along_level(self, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The projection TT' on the `free` directions of the level set, and W on those with I on the rest."""
@@ -183,6 +189,12 @@ def maximize(surface: Surface, start: Iterates) -> Iterates:
         own = some(points, going)
         local = Local.at(chart, own)
         step, gain, free = _step(chart, own, local)
+        if surface.layout.by_user:
+            # Far out in a logarithm, Newton's method sees nothing to gain, though the variance should grow.
+            asleep = local.drawn_in & (gain < LOST_GAIN)[:, None]
+            halfway = asleep * (chart.usual[own.row] - own.w) / local.scale / 2
+            waking = asleep.any(axis=1)
+            step[waking], gain[waking], last_steps[going[waking]] = halfway[waking], LOST_GAIN / 2, 0
         promise[going] = gain
         last_steps[going] += gain < LOST_GAIN
         on = (gain > ARRIVED) & (last_steps[going] <= LAST_STEPS) & (share[going] > SHORTEST)

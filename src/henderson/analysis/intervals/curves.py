@@ -69,9 +69,8 @@ def _outermost(
 class Curves:
     """Those of r* in the lanes that are `modified`, and of r in the others.
 
-    Where θ̂ is on a bound, they are only `shifted`.
-    If `thorough`, rival maxima are sought at every knot. `gain` is the most log-likelihood that any point of
-    a lane had above θ̂.
+    Where θ̂ is on a bound, they are only `shifted`. If `thorough`, rival maxima are sought at every knot.
+    `gain` is the most log-likelihood that any point of a lane had above θ̂.
     """
 
     def __init__(self, surface: Surface, roots: Roots, modified: np.ndarray) -> None:
@@ -132,9 +131,14 @@ class Curves:
         leading = np.abs(points.normal * chart.reach(points.row, points.w) * ~chart.held).argmax(axis=1)
         on_bound = chart.clearance(points.row, points.w) <= 2 * chart.inset[points.row]
         far_out = (np.abs(points.w) > FAR_OUT * chart.size[points.row]).any(axis=1)
-        if (own := on_bound[np.arange(len(lanes)), leading] | far_out).any():
-            end = self.surface.range_end(lanes[own], side[own])
-            there[own] = np.abs(points.psi[own] - end) < AT_END * np.abs(self.roots.top.psi[lanes[own]] - end)
+        near = on_bound[np.arange(len(lanes)), leading] | far_out
+        # A user's logarithm of a variance has no bound, and further out its derivatives would underflow.
+        if (own := near | self.surface.layout.by_user).any():
+            end, share = (
+                self.surface.range_end(lanes[own], side[own]),
+                np.where(near[own], AT_END, 1 / FAR_OUT),
+            )
+            there[own] = np.abs(points.psi[own] - end) < share * np.abs(self.roots.top.psi[lanes[own]] - end)
         return there
 
     def march(

@@ -26,15 +26,19 @@ def _starts(surface: Surface, points: Iterates) -> tuple[np.ndarray, Iterates]:
     """
     chart, row, eye = surface.chart, points.row, np.eye(points.w.shape[1], dtype=bool)
     local, lower, upper = Local.at(chart, points), chart.lower[row], chart.upper[row]
-    involved = np.abs(local.n) > NEGLIGIBLE
+    # A parameter of the user's may have no bound to be on, and yet have run off towards a variance of 0.
+    run_off = surface.layout.by_user & np.isinf(upper - lower) & ~local.balanced
+    involved = (np.abs(local.n) > NEGLIGIBLE) | (run_off & (local.n != 0))
     shared = involved.sum(axis=1, keepdims=True) > 1
     lane, j = np.nonzero(involved & (shared | ~local.stationary[:, None]))
     w, way = chart.estimate[row[lane]], eye[j] * np.sign(local.n[lane])
+    w = np.where(eye[j] & run_off[lane], chart.usual[row[lane]], w)
     if not surface.layout.large:
         other_end = np.where(
             points.w - lower > upper - points.w, 0.75 * lower + upper / 4, lower / 4 + 0.75 * upper
         )
         other_end = np.where(chart.scale, np.where(local.down < 0, lower, chart.usual[row]), other_end)
+        other_end = np.where(run_off, chart.usual[row], other_end)
         more, j = np.nonzero(np.isfinite(other_end) & ~chart.held & (shared | ~involved))
         lane = np.append(lane, more)
         w = np.vstack([w, np.where(eye[j], other_end[more], points.w[more])])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
@@ -33,7 +34,8 @@ _programs: dict[tuple[str, Layout], _SharedProgram] = {}
 _lock = threading.Lock()
 
 
-class Named(NamedTuple):
+@dataclass(frozen=True)
+class Named:
     """Parameters by their numbers: (i,) is θ_i, and (i, j, k) the correlation θ_i / √(θ_j θ_k)."""
 
     places: tuple[tuple[int, ...], ...]

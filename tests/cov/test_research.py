@@ -187,7 +187,7 @@ def test_the_matern_matrix_is_the_same_for_few_points_and_for_many(t):
 
 
 def test_a_matern_fit_is_at_the_maximum_and_kriges():
-    fit = hd.fit("y ~ x + (1 | g) + matern(a + b)", DATA, fixed={"Residual.var": 0.05})
+    fit = hd.fit("y ~ x + (1 | g) + matern(a + b)", DATA, fixed={"Residual.var": 0.05}, starts=1)
 
     def V(theta):
         return theta[0] * SAME + matern(*theta[1:4]) + 0.05 * np.eye(N)

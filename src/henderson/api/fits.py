@@ -6,7 +6,7 @@ import os
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Generic, TypeAlias, cast
+from typing import Any, Generic, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,7 @@ from henderson.analysis.means import Request
 from henderson.analysis.means_query import MeansQuery
 from henderson.api.fit import Fit
 from henderson.api.pickling import pickled, pickled_record, save
-from henderson.api.result import ModelType, frozen, refuse_change, shallow_copy
+from henderson.api.result import ModelType, frozen, of_systems, refuse_change, shallow_copy
 from henderson.checks import check_level
 from henderson.core import methods
 from henderson.estimation.diagnoses import LABELS
@@ -105,10 +105,8 @@ class Fits(Generic[ModelType]):
     @needs_values
     def __getitem__(self, name: Hashable) -> Fit[ModelType]:
         """The whole `Fit` of one of the `responses`, with no new search. Y must not have changed."""
-        from henderson.api.model import model_of
-
         fitted = members.fitted(self._run, name)
-        return Fit(cast(ModelType, model_of(fitted.problem.systems)), fitted)
+        return Fit(of_systems(type(self._model), fitted.problem.systems), fitted)
 
     def __iter__(self) -> Iterator[Hashable]:
         return iter(self.responses)

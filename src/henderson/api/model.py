@@ -20,7 +20,7 @@ from henderson.api import pure
 from henderson.api.fit import Fit
 from henderson.api.fits import Fits
 from henderson.api.pickling import pickled
-from henderson.api.result import Frame, shallow_copy
+from henderson.api.result import Frame, of_systems, shallow_copy
 from henderson.checks import check_level, one_of, positive_count
 from henderson.core.methods import choose
 from henderson.core.pivots import Estimate, FTest
@@ -627,7 +627,8 @@ class Model:
         """Estimate θ.
 
         Args:
-            method: "reml", "ml", "minqe-i" or "minqe-ui".
+            method: "reml", "ml", "minqe-i" or "minqe-ui". "dersimonian-laird" and "paule-mandel" are the
+                moment estimators of one variance beside known ones.
             information: What gives the covariance of θ̂: "expected" as in the paper and pbkrtest, or
                 "observed" as in SAS and lmerTest.
             algorithm: "newton", "fixed-point", "lbfgs" or an optax optimizer.
@@ -797,10 +798,7 @@ jax.tree_util.register_pytree_with_keys(Model, _flatten, _unflatten)
 
 def model_of(systems: Systems) -> Model:
     """The model of a design that has been made already."""
-    model = Model.__new__(Model)
-    model._original, model._new = systems.origin or (systems, NOTHING)
-    vars(model)["_systems"] = systems
-    return model
+    return of_systems(Model, systems)
 
 
 def systems_of(model: Model) -> Systems:

@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
 import numpy as np
 
+from henderson.design.observations import NOTHING
 from henderson.errors import InputError
 from henderson.inference.fitted import Fitted
+from henderson.mme import Systems
 
 if TYPE_CHECKING:
     from narwhals.typing import IntoFrame
@@ -46,3 +48,11 @@ def fitted_of(fit: object, needed_by: str) -> Fitted:
     if not isinstance(fitted := getattr(fit, "_fitted", None), Fitted):
         raise InputError(f"{needed_by} needs a fit, as from hd.fit(), not {type(fit).__name__}.")
     return fitted
+
+
+def of_systems(kind: type[ModelType], systems: Systems) -> ModelType:
+    """A model of a design that has been made already. Results make theirs so, as they cannot import it."""
+    model = object.__new__(kind)
+    original, new = systems.origin or (systems, NOTHING)
+    vars(model).update(_original=original, _new=new, _systems=systems)
+    return model

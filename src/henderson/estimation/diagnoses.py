@@ -165,7 +165,7 @@ FAILURES = (
     Diagnosis(
         _has(Status.ALIASED),
         NotEstimableError,
-        "have a scanned column that is constant or depends on the others",
+        "lack a level of a factor, or have a scanned column that is constant or depends on the others",
         lambda *_: "The scanned column is constant, or depends on the other columns of X.",
     ),
 )

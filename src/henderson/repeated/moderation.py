@@ -22,8 +22,10 @@ from henderson.design import Design
 from henderson.errors import InputError, NotEstimableError
 from henderson.estimation.problem import Problem
 from henderson.inference.estimator import Estimator
+from henderson.inference.questions import solve
 from henderson.repeated import tables
 from henderson.repeated.run import Run
+from henderson.runtime.triplets import each_times
 
 # A prior has two parameters.
 FEWEST_FITS = 3
@@ -96,15 +98,10 @@ def _shrunk(theta: np.ndarray, root: np.ndarray, strata: list[int]) -> tuple[np.
 
 
 def _fixed_effects(estimator: Estimator, _: None) -> list[np.ndarray]:
-    from henderson.inference.questions import solve
-    from henderson.runtime.devices import Each
-    from henderson.runtime.triplets import each_times
-
-    system, responses = estimator.system, estimator._responses()
-    solution = estimator._map(solve, system.layout, Each(responses), Each(estimator.estimates.working))
-    return [
-        each_times(system.fixed.basis, solution[:, solution.shape[1] - system.layout.p :] + responses.shift)
-    ]
+    system, working = estimator.system, estimator.estimates.working
+    solution = estimator.on_responses(solve, system.layout, np.arange(len(working)), working)
+    fixed = solution[:, solution.shape[1] - system.layout.p :] + estimator.responses.shift
+    return [each_times(system.fixed.basis, fixed)]
 
 
 def moderated(run: Run) -> Run:

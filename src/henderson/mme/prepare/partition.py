@@ -86,7 +86,7 @@ def _without_patterns(base: Base) -> Base:
 class Partition:
     """Takes the `joint_system` apart. Each data set has the number of its `shape`, or −1 if it has none.
 
-    That is so unless it is `wanted` and sound. `systems` has one for each shape.
+    Only those that are `wanted`, and lose no digits in the joint bases, have one. `systems` are by shape.
     """
 
     def __init__(self, joint: System, rows: Ragged, wanted: np.ndarray) -> None:
@@ -169,12 +169,8 @@ class Partition:
         return ReducedResponses(responses, np.ones(len(sets), bool), {})
 
     def _responses(self, sets: np.ndarray, sizes: list[int]) -> Response:
-        joint, data, base, nobs = (
-            self._joint,
-            self._joint.data,
-            self._joint.data.base,
-            self._rows.counts[sets],
-        )
+        joint, nobs = self._joint, self._rows.counts[sets]
+        data, base = joint.data, joint.data.base
         levels = [step.padded(sets, size) for step, size in zip(self._steps, sizes, strict=True)]
 
         def cut(step: int, array: np.ndarray | None, padding: bool = False) -> np.ndarray | None:

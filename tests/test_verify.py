@@ -256,7 +256,7 @@ def test_corrupted_parts_of_the_mse_fail(monkeypatch):
 
 @pytest.mark.parametrize(
     ("route", "place"),
-    [("fixed_mse", "of b"), ("each_mse", r"table of \(b, u"), ("joint_mse", r"test of \(b, u")],
+    [("fixed_mse", "of b"), ("each_mse", r"table of \(b, u"), ("joint_mse", r"(?:test of \(b, u|form, of)")],
 )
 def test_a_corrupted_route_fails_in_its_own_rows(monkeypatch, route, place):
     expected, true = rows(f"^(?:M_delta|adjusted_mse|se).*{place}"), getattr(EliminatedEquations, route)
@@ -305,7 +305,8 @@ def test_the_rows_that_need_Sigma_are_skipped_where_it_is_not_defined():
     y, X, _ = matrices(0, 1)
     absorbed = np.column_stack([X, X, X[:, 1]])
     table = of_the_tables(hd.Model(y, X, [absorbed]), THETA)
-    assert set(table.verdict) == {"skipped"}
+    # Only REML knows nothing of a variance whose effects X absorbs.
+    assert list(table.index[table.verdict != "skipped"]) == ["Sigma: of the tables, ML"]
     assert "Σ is not defined" in table.note["Sigma: of the tables"]
 
 

@@ -245,7 +245,7 @@ def test_a_spline_has_slopes_at_its_ends(plain):
 def test_a_corner_has_no_slope(plain):
     fit = plain("angle ~ x + np.maximum(x - 2, 0)")
     assert_allclose(fit.trends("x", "x", at={"x": [1, 3]})["estimate"], np.cumsum(fit.b[1:]))
-    with pytest.raises(hd.InputError, match="corner or a jump at x = 2"):
+    with pytest.raises(hd.InputError, match="corner, a jump or a vertical tangent at x = 2"):
         fit.trends("x", at={"x": 2})
 
 

@@ -107,11 +107,10 @@ class Column:
         """For a column of labels. Beyond its digits, a float stands for several whole numbers."""
         if self.levels is None and self.values.dtype.kind == "f":
             exact = 2.0 ** (np.finfo(self.values.dtype).nmant + 1)
-            if np.nanmax(np.abs(self.values), initial=0) >= exact:
+            if np.any(np.isfinite(self.values) & (np.abs(self.values) >= exact)):
                 warn(
                     f"The labels in {self.name!r} are floats above {exact:,.0f}, so some may have been "
-                    "rounded to "
-                    "the same number. Read that column as text or as integers."
+                    "rounded to the same number. Read that column as text or as integers."
                 )
 
     def like(self, fitted: Column) -> Column:

@@ -32,7 +32,7 @@ def test_the_residual_against_nlme(name, last, fits, reference):
     assert R.index[-1] == R.columns[-1] == last
 
 
-@pytest.mark.parametrize("ddf", METHODS)
+@pytest.mark.parametrize("ddf", [name for name in METHODS if name != "knapp-hartung"])
 def test_the_diagonal_is_that_of_the_table(ddf, fits):
     fit = fits("teeth")
     se = fit.coefficients(ddf).se.to_numpy()

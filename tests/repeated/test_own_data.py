@@ -44,6 +44,17 @@ def on_rows(dense, y, rows, weights=None, column=None):
     )
 
 
+def bias_of_g1(dense, theta, Sigma, L):
+    """Datta and Lahiri's term: the change of Var(Lu | y, b) along the bias of the ML estimate."""
+
+    def g1(theta):
+        GZ = dense.G(theta) @ dense.Z.T
+        return L @ (dense.G(theta) - GZ @ np.linalg.solve(dense.V(theta), GZ.T)) @ L.T
+
+    step = 1e-4 * Sigma @ (dense.score(theta, "ml") - dense.score(theta, "reml"))
+    return (g1(theta + step) - g1(theta - step)) / 2e-4
+
+
 def assert_defined(many, j, dense):
     """θ̂ is no worse than its neighbours, and the tables follow from it."""
     theta, functions = (
@@ -61,6 +72,8 @@ def assert_defined(many, j, dense):
         table["estimate"][j], functions @ np.concatenate(dense.solve(theta)), rtol=1e-7, atol=1e-10
     )
     expected = dense.mse(theta, functions) + 2 * dense.kackar_harville(theta, functions, Sigma)
+    if many.method == "ml":
+        expected -= bias_of_g1(dense, theta, Sigma, functions[:, dense.X.shape[1] :])
     assert_allclose(table["se"][j] ** 2, np.diag(expected), rtol=1e-6)
     df = many.coefficients("satterthwaite", arrays=True)["df"][j]
     assert_allclose(df, dense.satterthwaite(theta, np.eye(dense.X.shape[1]), Sigma), rtol=1e-6)

@@ -84,6 +84,9 @@ class Rough(Isotropic):
 
     extent: float = field(default=math.inf, compare=False)
 
+    # In extents: the range from which that is so.
+    straight_from: ClassVar[float] = 1.0
+
     @classmethod
     def over(cls, size: int, sample: np.ndarray | None) -> Self:
         """With the extent of the points `sample`, (t, size), rounded so that like data share programs."""
@@ -92,7 +95,7 @@ class Rough(Isotropic):
         return cls(size, 4.0 ** math.ceil(math.log(np.linalg.norm(np.ptp(sample, axis=0)), 4)))
 
     def search(self, held: tuple[bool, ...]) -> Structure:
-        return super().search(held) if any(held) else _LogRange(self, self.extent)
+        return super().search(held) if any(held) else _LogRange(self, self.straight_from * self.extent)
 
 
 @dataclass(frozen=True)
@@ -100,6 +103,7 @@ class Exponential(Rough):
     """r = exp(−u), which is also the Matérn correlation with ν = ½."""
 
     horizon = 18.0
+    straight_from = 8.0
 
     def correlation(self, u: Array) -> Array:
         return jnp.exp(-u)

@@ -124,6 +124,8 @@ _ALIASED = (
 )
 _ALIASED_IN_BRIEF = "X does not have full rank: {} depend on earlier columns and are 0."
 
+_ALIASED_SCAN = "have a scanned column that is constant or depends on the others"
+
 FAILURES = (
     _unconverged(Status.OUT_OF_STEPS, "as the steps ran out", _still_rising),
     _unconverged(
@@ -165,7 +167,7 @@ FAILURES = (
     Diagnosis(
         _has(Status.ALIASED),
         NotEstimableError,
-        "lack a level of a factor, or have a scanned column that is constant or depends on the others",
+        _ALIASED_SCAN,
         lambda *_: "The scanned column is constant, or depends on the other columns of X.",
     ),
 )
@@ -302,7 +304,8 @@ def warn_of_many(problem: Problem, estimates: Estimates, names: pd.Index, noun: 
     failures, doubts = _found(problem, estimates, FAILURES), _found(problem, estimates, DOUBTS)
 
     def listed(found: list[tuple[Diagnosis, np.ndarray]]) -> str:
-        return "; ".join(counted(names, marked, diagnosis.brief) for diagnosis, marked in found)
+        own = {} if problem.systems.scanned else {_ALIASED_SCAN: "lack a level of a factor"}
+        return "; ".join(counted(names, marked, own.get(row.brief, row.brief)) for row, marked in found)
 
     sentences = [f"Of {len(names):,} {noun}, {listed(failures)}. {fate}"] if failures else []
     if doubts:

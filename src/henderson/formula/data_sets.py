@@ -135,14 +135,25 @@ def _faults(formula: str, table: Table, rows: Ragged, options: Mapping[str, Any]
     if any(not isinstance(each, str) and each.shape[0] != len(table.index) for each in arguments.values()):
         return None
     columns = {name: vector_of(series) for name, series in table.series_read.items()}
-    whole, faults, m = Source(table.index, columns, arguments, {}), {}, len(rows.counts) - 1
-    for j in range(m):
-        source = whole.on_rows(rows.members(j))
+    whole, m = Source(table.index, columns, arguments, {}), len(rows.counts) - 1
+
+    def is_read(*sets: int) -> bool:
+        own = np.concatenate([rows.members(j) for j in sets])
+        source = whole.on_rows(own)
         try:
             with collected():
-                from_formula(formula, source.frame(), **{**options, **source.arguments})
+                from_formula(
+                    formula, source.frame(), within=rows.owner[own], **{**options, **source.arguments}
+                )
         except InputError:
-            faults[j] = bool(source.frame().isin([np.inf, -np.inf]).any(axis=None))
-        if len(faults) == j + 1 == min(SAMPLED, m):
-            return None
-    return faults
+            return False
+        return True
+
+    good = next((j for j in range(min(SAMPLED, m)) if is_read(j)), None)
+    if good is None:
+        return None
+    # Beside a good one, a data set is not refused for a level that it lacks.
+    faulty = (j for j in range(m) if j != good and not is_read(good, j))
+    return {
+        j: bool(whole.on_rows(rows.members(j)).frame().isin([np.inf, -np.inf]).any(axis=None)) for j in faulty
+    }

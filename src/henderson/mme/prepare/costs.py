@@ -32,6 +32,8 @@ HELD_REST, HELD_INNER, HELD_OUTER, HELD_LINK, HELD_DENSE_COLUMN = 24, 40, 8, 80,
 HELD_V, HELD_SLOPE = 12, 3
 # That solver is the faster one up to so many rows for each place of a field.
 ROWS_A_PLACE = 1.5
+# Rows at one place cost it digits beside a tiny residual variance, which only so many places are worth.
+MANY_PLACES = 200
 
 
 def check_reference(design: Design) -> None:
@@ -55,7 +57,7 @@ def covers_all_rows(design: Design) -> bool:
     largest = max(fields, default=0)
     return (
         largest > ELEMENTWISE_INVERSE
-        and n <= min(ROWS_A_PLACE * largest, BLOCK_SIZE)
+        and n <= min(ROWS_A_PLACE * largest if largest > MANY_PLACES else largest, BLOCK_SIZE)
         and may_be_dense(design)
     )
 

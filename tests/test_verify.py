@@ -48,6 +48,7 @@ def as_expected(table):
 @pytest.mark.parametrize("terms", [1, 2, 3])
 @settings(max_examples=5)
 @given(seed=st.integers(0, 10**6))
+@pytest.mark.slow
 def test_closed_forms_agree_with_autodiff(terms, seed):
     theta = np.random.default_rng(seed).uniform(0.3, 3, terms + 1)
     as_expected(hd.verify(hd.Model(*matrices(seed, terms)), theta))
@@ -172,6 +173,7 @@ def test_aliased_columns():
         ("y ~ x + (x | g)", {"known_variance": "w"}, [1.3, 0.2, 0.8], True),
     ],
 )
+@pytest.mark.slow
 def test_other_models_are_checked_through_the_operators(formula, options, theta, linear):
     rng, row = np.random.default_rng(5), np.arange(24)
     data = pd.DataFrame({"g": row // 4, "t": row % 4, "w": rng.uniform(0.5, 2, 24)})
@@ -310,6 +312,7 @@ def test_the_rows_that_need_Sigma_are_skipped_where_it_is_not_defined():
     assert "Σ is not defined" in table.note["Sigma: of the tables"]
 
 
+@pytest.mark.slow
 def test_a_fold_of_the_coordinates_is_skipped():
     row = np.arange(24)
     data = pd.DataFrame({"g": row // 6, "t": row % 3, "y": np.random.default_rng(2).normal(size=24)})

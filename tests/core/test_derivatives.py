@@ -82,6 +82,7 @@ def test_reverse_mode_in_all_the_numbers_inside_and_at_a_zero_variance():
     assert check(along, whole_fit, flat)[0] == 0
 
 
+@pytest.mark.slow
 def test_random_slopes_inside_and_on_a_singular_matrix_with_the_observed_information():
     data = frame(2, 70, g=12)
     model = hd.Model.from_formula("y ~ x + (x | g)", data, weights="w")
@@ -131,11 +132,13 @@ def pedigree():
         (pedigree, "asymptotic"),
     ],
 )
+@pytest.mark.slow
 def test_structures(make, ddf):
     options = {"joint": ["Intercept", "x"], "ddf": ddf}
     check(forward(functools.partial(traced, **options)), functools.partial(fitted, **options), make())
 
 
+@pytest.mark.slow
 def test_a_balanced_design_whose_eigenvalues_tie():
     rng, row = np.random.default_rng(7), np.arange(24)
     data = {"g": row // 3, "arm": row % 3, "y": rng.normal(size=24) + 2 * rng.normal(size=8)[row // 3]}

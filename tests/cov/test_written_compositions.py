@@ -142,6 +142,7 @@ A, B, C = ("ar1", "a", "arm"), ("us", "b", "arm"), ("diag", "c", "")
 @example(("*", ("us", "c", "arm"), ("+", ("*", ("ar1", "b", ""), A), ("*", B, A))), False)
 @example(("*", ("ar1", "b", ""), ("*", A, ("us", "c", "arm"))), True)
 @example(("+", ("*", A, B, C), ("*", ("us", "c", ""), ("nugget", "a", "b"))), False)
+@pytest.mark.slow
 def test_a_composition_is_its_definition_less_the_scales_that_change_nothing(tree, as_term):
     written = f"{text(tree)} | s"
     design = (

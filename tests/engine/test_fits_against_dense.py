@@ -51,6 +51,7 @@ def test_estimates_and_every_eblup(name):
 
 
 @pytest.mark.parametrize("name", ["nested", "serial", "irregular", "growth"])
+@pytest.mark.slow
 def test_the_large_model_path_finds_the_same_fit(name, monkeypatch):
     monkeypatch.setattr(system, "LARGE_WORK", 0)
     model, dense, *_ = BUILDERS[name](1)

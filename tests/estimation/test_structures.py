@@ -50,6 +50,7 @@ def assert_matches(fit, dense, truth, ddf="kenward-roger-2009"):
 
 
 @pytest.mark.parametrize("residual", STRUCTURES)
+@pytest.mark.slow
 def test_a_residual_structure(residual):
     theta, block = STRUCTURES[residual]
     model, dense, truth, _ = simulated(

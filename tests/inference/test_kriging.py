@@ -98,6 +98,7 @@ def test_a_custom_field_that_new_points_would_change_is_refused(topo):
 
 
 @pytest.mark.filterwarnings("ignore::henderson.HendersonWarning")
+@pytest.mark.slow
 def test_intervals_hold_their_level():
     """Five simulated series, kriged at a missed visit and at the visits before and after all of them."""
     rng, times = np.random.default_rng(1), np.arange(7)

@@ -81,6 +81,7 @@ def table_of(fit):
 @settings(max_examples=1, phases=[Phase.explicit, Phase.generate])
 @given(seed=st.integers(1, 10**6))
 @example(seed=0)
+@pytest.mark.slow
 def test_each_column_is_its_single_fit(name, seed):
     rng, (terms, options) = np.random.default_rng(seed), MODELS[name]
     data = design(rng)

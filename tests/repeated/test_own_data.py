@@ -103,6 +103,7 @@ def test_gaps_and_weights_stay_in_the_batch(name, method, singly):
 
 
 @pytest.mark.parametrize("name", ["nested", "serial", "kernel", "complete"])
+@pytest.mark.slow
 def test_a_scan_adds_each_column_to_X(name, singly):
     model, dense, rng, _ = draws(name, 1)
     S = rng.integers(3, size=(len(model.y), 4)) * [1, 1e4, 1e-4, 1.0]

@@ -28,6 +28,7 @@ def maternal():
     return pedigree, data.assign(y=data.y + 1.5 * own[data.dam - 1]), A
 
 
+@pytest.mark.slow
 def test_direct_and_maternal_effects_are_correlated(maternal, in_rounds, tmp_path):
     pedigree, data, A = maternal
     fit = hd.fit("y ~ x + (1 | shared(id, dam))", data, kernels={"id": hd.Pedigree(pedigree)}, weights="w")
@@ -77,6 +78,7 @@ def test_what_shared_levels_cannot_do_is_refused(maternal, formula, residual, me
         hd.Model.from_formula(formula, maternal[1], residual=residual)
 
 
+@pytest.mark.slow
 def test_a_wide_factor_leaves_X_sparse(in_rounds, monkeypatch, tmp_path):
     pedigree, data = herd(5, 90)
     data, formula = data.assign(cell=data.herd * 5 + data.year), "y ~ C(herd) + x * C(r) + C(cell) + (1 | id)"
@@ -106,6 +108,7 @@ def test_a_wide_factor_leaves_X_sparse(in_rounds, monkeypatch, tmp_path):
     close([test.F, test.den_df], [expected.F, expected.den_df], 1e-7)
 
 
+@pytest.mark.slow
 def test_a_missing_trait_is_predicted_through_the_residual_as_with_a_dense_kernel(in_rounds_later):
     pedigree, data = herd(6, traits=2, records=1)
     alone = data[~data.id.duplicated(keep=False)]

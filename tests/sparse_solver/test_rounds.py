@@ -35,6 +35,7 @@ def same_tables(found, expected, tolerance=1e-6):
 
 
 @pytest.mark.parametrize("name", ["crossed", "irregular", "traits", "growth", "matrices"])
+@pytest.mark.slow
 def test_every_kind_of_term_and_residual(name, in_rounds, monkeypatch):
     monkeypatch.setattr(scaling, "SYMMETRIC_FROM", 0)
     model, dense, theta, _ = BUILDERS[name](1)
@@ -46,6 +47,7 @@ def test_every_kind_of_term_and_residual(name, in_rounds, monkeypatch):
 
 
 @pytest.mark.parametrize("G", [[2, 0.5, 1.5, -0.3, 0.2, 1], [1, 1, 1, 0, 0, 0], [1, 0, 1, 0, 0, -0.02]])
+@pytest.mark.slow
 def test_three_traits_with_gaps_by_ml_at_a_regular_a_singular_and_an_indefinite_G(G, in_rounds, monkeypatch):
     monkeypatch.setattr(scaling, "SYMMETRIC_FROM", 0)
     pedigree, data = herd(2, 40, traits=3, records=1)
@@ -71,6 +73,7 @@ def test_three_traits_with_gaps_by_ml_at_a_regular_a_singular_and_an_indefinite_
 
 @settings(max_examples=4)
 @given(st.integers(0, 10**6))
+@pytest.mark.slow
 def test_every_table_is_that_of_the_dense_kernel(in_rounds_later, seed):
     pedigree, data = herd(seed)
     new = data.head(30).assign(id=np.arange(1, 31))

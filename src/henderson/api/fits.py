@@ -18,9 +18,8 @@ from henderson.analysis.contrast_weights import Kind
 from henderson.analysis.intervals.estimands import Of
 from henderson.analysis.means import Request
 from henderson.analysis.means_query import MeansQuery
-from henderson.api.fit import Fit
 from henderson.api.pickling import pickled, pickled_record, save
-from henderson.api.result import ModelType, frozen, of_systems, refuse_change, shallow_copy
+from henderson.api.result import ModelType, fit_like, frozen, refuse_change, shallow_copy
 from henderson.checks import check_level
 from henderson.core import methods
 from henderson.estimation.diagnoses import LABELS
@@ -103,10 +102,10 @@ class Fits(Generic[ModelType]):
         return len(self._run.checksums)
 
     @needs_values
-    def __getitem__(self, name: Hashable) -> Fit[ModelType]:
+    def __getitem__(self, name: Hashable) -> Any:
         """The whole `Fit` of one of the `responses`, with no new search. Y must not have changed."""
         fitted = members.fitted(self._run, name)
-        return Fit(of_systems(type(self._model), fitted.problem.systems), fitted)
+        return fit_like(self._model, fitted)
 
     def __iter__(self) -> Iterator[Hashable]:
         return iter(self.responses)

@@ -20,7 +20,7 @@ from henderson.api import pure
 from henderson.api.fit import Fit
 from henderson.api.fits import Fits
 from henderson.api.pickling import pickled
-from henderson.api.result import Frame, of_systems, shallow_copy
+from henderson.api.result import Frame, fit_like, shallow_copy
 from henderson.checks import check_level, one_of, positive_count
 from henderson.core.methods import choose
 from henderson.core.pivots import Estimate, FTest
@@ -798,7 +798,15 @@ jax.tree_util.register_pytree_with_keys(Model, _flatten, _unflatten)
 
 def model_of(systems: Systems) -> Model:
     """The model of a design that has been made already."""
-    return of_systems(Model, systems)
+    model = Model.__new__(Model)
+    model._original, model._new = systems.origin or (systems, NOTHING)
+    vars(model)["_systems"] = systems
+    return model
+
+
+@fit_like.register(Model)
+def _fit_like(_: Model, fitted: Fitted) -> Fit[Model]:
+    return Fit(model_of(fitted.problem.systems), fitted)
 
 
 def systems_of(model: Model) -> Systems:

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, TypeAlias, TypeVar
+from functools import singledispatch
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from henderson.design.observations import NOTHING
 from henderson.errors import InputError
 from henderson.inference.fitted import Fitted
-from henderson.mme import Systems
 
 if TYPE_CHECKING:
     from narwhals.typing import IntoFrame
@@ -50,9 +49,7 @@ def fitted_of(fit: object, needed_by: str) -> Fitted:
     return fitted
 
 
-def of_systems(kind: type[ModelType], systems: Systems) -> ModelType:
-    """A model of a design that has been made already. Results make theirs so, as they cannot import it."""
-    model = object.__new__(kind)
-    original, new = systems.origin or (systems, NOTHING)
-    vars(model).update(_original=original, _new=new, _systems=systems)
-    return model
+@singledispatch
+def fit_like(model: object, fitted: Fitted) -> Any:
+    """The `Fit` of a response of many. The module of `Model` registers how: `Fit` depends on `Fits`."""
+    raise TypeError(f"{type(model).__name__} is no model.")

@@ -15,6 +15,7 @@ from henderson.runtime.placement import Devices
 from henderson.search import starts
 from henderson.search.feasible import Box
 from henderson.search.newton import Plan, Search
+from henderson.search.step import NETWORK
 
 MOST_STEPS = 300
 # The starts of a large model, and of one whose two variances have only a ratio to differ in.
@@ -23,8 +24,6 @@ FEW_TRIES = 3
 FACTOR_TRIES = 8
 # The most starts × rows × parameters: with more rows a search costs more, and rival optima are rarer.
 BUDGET = 100_000
-# With so many unbounded parameters of the user's, as in a network, no few starts would cover the space.
-NETWORK = 8
 # How near a bound, in standard errors, an optimum may be a local one: in a linear model, and in any other.
 DOUBT, SHAPE_DOUBT = 2.0, 4.0
 # A shape crosses its box in no fewer steps than this. A leap could end where V is stationary.
@@ -57,6 +56,7 @@ def _effort(system: System, layout: Layout, table: starts.StartTable, count: int
     if layout.large:
         least = FEW_TRIES if table.factors or known else 1
         return least, FEW_TRIES, -np.inf if layout.linear else 0.0
+    # No few starts would cover the space of a network.
     if layout.by_user and np.sum(table.shape & np.isinf(table.lower) & np.isinf(table.upper)) >= NETWORK:
         return 1, FEW_TRIES, -np.inf
     usual = FEW_TRIES if layout.count < 3 else len(starts.SHARES)

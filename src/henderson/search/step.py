@@ -42,6 +42,10 @@ def _scoring(layout: Layout, exact: bool, box: Box, at: Expansion) -> Array:
     return at.expected / (root[:, None] * root)
 
 
+# So many unbounded parameters of the user's count as a network.
+NETWORK = 8
+
+
 class Caution(NamedTuple):
     """`damping` shortens a step and turns it to the gradient. A `detour` starts from a rejected point.
 
@@ -91,8 +95,9 @@ def _solved(face: Face, gap: Array, H: Array) -> tuple[Array, Array]:
 
 
 def unbounded(box: Box) -> Array:
-    """(k,): the shapes that have no bound, as the weights of a network have none."""
-    return (box.power == 0) & jnp.isinf(box.lower) & jnp.isinf(box.upper)
+    """(k,): the shapes that have no bound, if they are as many as the weights of a network."""
+    free = (box.power == 0) & jnp.isinf(box.lower) & jnp.isinf(box.upper)
+    return free & (jnp.sum(free) >= NETWORK)
 
 
 def _within_reach(face: Face, gap: Array, H: Array, move: Array, lengths: Array) -> Array:

@@ -6,6 +6,7 @@ Their functions depend on the rows, so a response with gaps gets those that its 
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import TypeVar
 
 import numpy as np
@@ -40,17 +41,19 @@ def _coded(run: Run, what: str) -> CodedDesign:
 
 def _on_own_rows(run: Run, make: Callable[[Design], Made], always: bool) -> Callable[[int], Made | None]:
     """`make` of the design on a response's rows: `always`, or else only if they leave some of b open."""
-    job, estimates, made = run.job, run.estimates, {}
+    job, estimates = run.job, run.estimates
     always |= isinstance(job, JobBy) and not job.sets.is_rowwise
+    # Responses with the same gaps go by the first of them, so that they share what is made.
+    first: dict[bytes, int] = {}
+
+    @lru_cache
+    def made(j: int) -> Made:
+        return make(job.own_design(j, estimates))
 
     def of(j: int) -> Made | None:
         if not (always or estimates.undetermined[j].any()):
             return None
-        if job.has_own_rows:
-            return make(job.own_design(j, estimates))
-        if estimates.gaps[j] not in made:
-            made[estimates.gaps[j]] = make(job.own_design(j, estimates))
-        return made[estimates.gaps[j]]
+        return made(j if job.has_own_rows else first.setdefault(estimates.gaps[j], j))
 
     return of
 

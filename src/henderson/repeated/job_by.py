@@ -28,9 +28,6 @@ from henderson.runtime.placement import Devices, placed
 from henderson.search.space import Space
 from henderson.search.status import Status
 
-# The usual chunk where no data set is in a batch.
-ONE_AT_A_TIME = 16
-
 
 @dataclass(frozen=True, eq=False)
 class JobBy(Job):
@@ -80,7 +77,7 @@ class JobBy(Job):
     def usual_chunk(self) -> int:
         """The number of data sets that fill the queue of each device once."""
         queues = (batch.queue_length(space.system, self.runner) for space in self._spaces)
-        return max(queues, default=ONE_AT_A_TIME) * len(self.runner.devices)
+        return max(queues, default=batch.ONE_AT_A_TIME) * len(self.runner.devices)
 
     def require_shared_effects(self) -> None:
         """Refuse functions of u."""
@@ -97,7 +94,7 @@ class JobBy(Job):
         check_estimable(self.system, parsed)
         return parsed
 
-    def own_design(self, j: int, estimates: Estimates | None = None) -> Design:
+    def own_design(self, j: int, estimates: Estimates) -> Design:
         """The design of data set j."""
         return self.sets.alone(j)
 

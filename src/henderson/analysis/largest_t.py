@@ -1,8 +1,8 @@
-"""The largest |t| of a family, for whole arrays at once. SciPy's laws take milliseconds for each value.
+"""The largest t of a family, for whole arrays at once. SciPy's laws take milliseconds for each value.
 
-It is Z/s, where Z is the largest in size of some standard normal variables and νs² is χ² on ν df, whole or
-not. The integral over log s has a smooth, fast-decaying integrand, for which the trapezoidal rule converges
-geometrically.
+It is Z/s, where Z is the largest of some standard normal variables, or of their sizes, and νs² is χ² on ν
+df, whole or not. The integral over log s has a smooth, fast-decaying integrand, for which the trapezoidal
+rule converges geometrically.
 """
 
 from __future__ import annotations
@@ -29,13 +29,14 @@ LEAST_NODES = 8
 
 
 class LargestT(NamedTuple):
-    """Of so many `members`, whose `normal_tail` is z → log P(Z > z)."""
+    """Of so many `members`, whose `normal_tail` is z → log P(Z > z). With two `tails`, of their sizes."""
 
     members: int
     normal_tail: Callable[[np.ndarray], np.ndarray]
+    tails: int = 2
 
     def log_tail(self, t: np.ndarray, df: np.ndarray) -> np.ndarray:
-        """log P(Z/s > t), at finite t ≥ 0 and their df, each (N,)."""
+        """log P(Z/s > t), at finite t and their df, each (N,)."""
         runs = [self._log_tail(t[i : i + RUN], df[i : i + RUN]) for i in range(0, len(t), RUN)]
         return np.minimum(np.concatenate(runs), 0)
 
@@ -46,7 +47,7 @@ class LargestT(NamedTuple):
         def log_density(log_s: np.ndarray) -> np.ndarray:
             return df * (log_s - np.expm1(2 * log_s) / 2)
 
-        log_s = steps - np.log1p(t[:, None] ** 2 / df) / 2
+        log_s = steps - np.log1p(np.maximum(t, 0)[:, None] ** 2 / df) / 2
         tails = log_density(log_s) + self.normal_tail(t[:, None] * np.exp(log_s))
         return special.logsumexp(tails, axis=1) - special.logsumexp(log_density(steps), axis=1)
 
@@ -63,7 +64,9 @@ class LargestT(NamedTuple):
 
     def _log_quantile(self, level: float, df: np.ndarray) -> np.ndarray:
         """It lies between that of one member and Bonferroni's."""
-        before, now = (np.log(-special.stdtrit(df, (1 - level) / tails)) for tails in (2, 4 * self.members))
+        before, now = (
+            np.log(-special.stdtrit(df, (1 - level) / (self.tails * each))) for each in (1, 2 * self.members)
+        )
 
         def excess(log_t: np.ndarray) -> np.ndarray:
             return self.log_tail(np.exp(log_t), df) - np.log1p(-level)

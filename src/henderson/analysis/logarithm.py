@@ -17,6 +17,7 @@ from henderson.design import Design
 from henderson.errors import InputError
 from henderson.formula.coding import formula_coding
 from henderson.formula.syntax import Atom
+from henderson.inference.hypothesis import Hypothesis
 
 SCALES = ("model", "response")
 # The natural logarithm of each function's base, and what it adds to its argument.
@@ -28,6 +29,26 @@ class Logarithm(NamedTuple):
 
     unit: float
     shift: float
+
+    def of(self, y: np.ndarray) -> np.ndarray:
+        """Values of y, on the scale of the model."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            logs = np.log(y + self.shift) / self.unit
+        if np.isnan(logs).any():
+            raise InputError(
+                f'With scale="response", values and margins are on that scale too, and {np.min(y):g} has no '
+                "logarithm. A ratio's margins are such as (0.8, 1.25)."
+            )
+        return logs
+
+    def taken(self, hypothesis: Hypothesis) -> Hypothesis:
+        """A hypothesis about y, as one about its logarithm."""
+        logged = hypothesis.changed(self.of)
+        if logged.value is not None and np.isinf(logged.value).any():
+            raise InputError(
+                'With scale="response", value is on that scale too: equal means have the ratio 1.'
+            )
+        return logged
 
     def undone(self, table: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """A table on the scale of y. The se is by the delta method; df, t and p stay those of the logs."""

@@ -70,13 +70,13 @@ def margins(grid: Grid, names: list[str], trend: str | None = None) -> Margins:
     named.
     """
     named = list(dict.fromkeys(map(grid.axis, names)))
-    means = _Means(grid, named, None if trend is None else _covariate(grid, trend))
+    means = _Means(grid, named, None if trend is None else sloped_column(grid, trend))
     frame = pd.DataFrame({axis: grid.values[axis][means.cells[:, i]] for i, axis in enumerate(named)})
     found = Margins(frame, means.fixed(), means.offset(), *means.random())
     return found if named == names else found.combined(*grid.merging(frame, names))
 
 
-def _covariate(grid: Grid, given: str) -> str:
+def sloped_column(grid: Grid, given: str) -> str:
     """The column that a slope is asked in, if the model takes it as a number."""
     coding = grid.coding
     name = known_name(coding, given)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +26,7 @@ from henderson.inference.differences import Differences
 from henderson.inference.estimator import Estimator
 from henderson.inference.fitted import Fitted
 from henderson.inference.functions import Functions
+from henderson.inference.hypothesis import Hypothesis
 from henderson.inference.wald import COLUMNS
 from henderson.mme import FixedBasis
 
@@ -82,7 +83,7 @@ class Contrasts(NamedTuple):
         return Functions(chosen, self.K[chosen], None if L is None else L[chosen], differences)
 
 
-def _names(design: Design, given: Names | None) -> list[str]:
+def names_in(design: Design, given: Names | None) -> list[str]:
     """A name, a list of names, or "a:b"."""
     if isinstance(given, str):
         coding = formula_coding(design, "A marginal mean")
@@ -95,8 +96,8 @@ def _names(design: Design, given: Names | None) -> list[str]:
 
 def _margins(design: Design, request: Request) -> tuple[Margins, Grid, list[str]]:
     """The means, with the columns of `by` first; their grid; and those columns."""
-    asked = _names(design, request.by)
-    grid = Grid(design, asked + _names(design, request.factor), request.at, request.weights, request.random)
+    asked = names_in(design, request.by)
+    grid = Grid(design, asked + names_in(design, request.factor), request.at, request.weights, request.random)
     groups, factors = grid.named[: len(asked)], grid.named[len(asked) :]
     if len(set(grid.named)) < len(grid.named) or (not factors and request.trend is None):
         raise InputError("Name at least one factor, and none twice in factor and by.")
@@ -205,7 +206,7 @@ def check_adjustment(adjust: str | None, kind: object = "pairwise") -> str:
 
 
 def _each(
-    estimator: Estimator, contrasts: Contrasts, chosen: np.ndarray, method: Method, level: float
+    estimator: Estimator, contrasts: Contrasts, chosen: np.ndarray, method: Method, hypothesis: Hypothesis
 ) -> dict[str, np.ndarray]:
     """The unadjusted columns of the `chosen`. Clones in a kernel differ by 0, not by a significant 1e-16."""
     functions = contrasts.among(chosen)
@@ -214,11 +215,28 @@ def _each(
         value = estimator.value(functions)
         cancelled = np.abs(value) <= CANCELLED * (abs(functions.L) @ np.abs(estimator.u))
         offset = offset - value * cancelled
-    return estimator.table(functions, method, level, offset=offset)
+    return estimator.table(functions, method, hypothesis.rows(chosen), offset=offset)
+
+
+def _laws(
+    estimator: Estimator,
+    contrasts: Contrasts,
+    family: np.ndarray,
+    tested: np.ndarray,
+    adjust: str,
+    method: Method,
+    tails: int,
+) -> list[LargestT | None]:
+    """For each response, the law of the largest t of the `tested` members: in size, if both `tails` count."""
+    if adjust == "tukey" and contrasts.pairs is not None and tails == 2:
+        return multiplicity.range_laws(contrasts.pairs[family], tested)
+    advice = 'Take adjust="holm", or fewer levels in at.'
+    limits.check("The size of a family for its joint law", len(family), MOST_JOINTLY, advice)
+    return multiplicity.joint_laws(estimator.mse(contrasts.among(family), method), tested, tails)
 
 
 def columns(
-    estimator: Estimator, contrasts: Contrasts, adjust: str, method: Method, level: float
+    estimator: Estimator, contrasts: Contrasts, adjust: str, method: Method, hypothesis: Hypothesis
 ) -> dict[str, np.ndarray]:
     """The columns (..., q) of their table, with NaN for what is not estimable."""
     estimable = estimator.estimable(contrasts.K)
@@ -226,38 +244,45 @@ def columns(
     chosen = np.flatnonzero(np.atleast_2d(estimable).any(axis=0))
     if not len(chosen):
         return table
-    for name, values in _each(estimator, contrasts, chosen, method, level).items():
+    for name, values in _each(estimator, contrasts, chosen, method, hypothesis).items():
         table[name][..., chosen] = np.where(estimable[..., chosen], values, np.nan)
     if contrasts.family is None or adjust == "none":
         return table
     for family in np.unique(contrasts.family[chosen]):
         within = chosen[contrasts.family[chosen] == family]
         part = {name: values[..., within] for name, values in table.items()}
-        laws: list[LargestT | None] = []
-        if adjust == "tukey" and contrasts.pairs is not None:
-            laws = multiplicity.range_laws(contrasts.pairs[within], estimable[..., within])
-        elif adjust in multiplicity.SINGLE_STEP:
-            advice = 'Take adjust="holm", or fewer levels in at.'
-            limits.check("The size of a family for its joint law", len(within), MOST_JOINTLY, advice)
-            mse = estimator.mse(contrasts.among(within), method)
-            laws = multiplicity.joint_laws(mse, ~np.isnan(part["t"]))
+        laws = cache(partial(_laws, estimator, contrasts, within, ~np.isnan(part["t"]), adjust, method))
         at_levels = None
         if method.averaged:
             offset = contrasts.functions.offset[within]
             at_levels = partial(estimator.averaged.table, contrasts.among(within), offset=offset)
-        for name, values in multiplicity.adjusted(part, adjust, laws, level, at_levels).items():
+        for name, values in multiplicity.adjusted(
+            part, adjust, laws, hypothesis.rows(within), at_levels
+        ).items():
             table[name][..., within] = values
     return table
 
 
+def with_levels_of(fitted: Fitted, contrasts: Contrasts) -> Fitted:
+    """The fit with any levels that the functions add. They have no records, so they change no estimate."""
+    if (widened := contrasts.functions.widened) is None:
+        return fitted
+    return Fitted(fitted.problem.on(widened), fitted.estimates._replace(solution=None))
+
+
 def table(
-    fitted: Fitted, contrasts: Contrasts, adjust: str, ddf: str | None, level: float, logged: Logarithm | None
+    fitted: Fitted,
+    contrasts: Contrasts,
+    adjust: str,
+    ddf: str | None,
+    hypothesis: Hypothesis,
+    logged: Logarithm | None,
 ) -> pd.DataFrame:
     """Their table in a single fit, with the logarithm undone if the response is `logged`."""
     method = fitted.method(ddf)
-    if (widened := contrasts.functions.widened) is not None:
-        # Levels without records change neither V nor the estimate, but they have their place in the solution.
-        fitted = Fitted(fitted.problem.on(widened), fitted.estimates._replace(solution=None))
+    hypothesis.for_table(len(contrasts.K))
+    hypothesis = hypothesis if logged is None else logged.taken(hypothesis)
+    fitted = with_levels_of(fitted, contrasts)
     check_estimable(fitted.estimator.system.fixed, contrasts)
-    found = columns(fitted.estimator, contrasts, adjust, method, level)
+    found = columns(fitted.estimator, contrasts, adjust, method, hypothesis)
     return pd.DataFrame(found if logged is None else logged.undone(found), index=contrasts.index)

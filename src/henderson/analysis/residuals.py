@@ -11,13 +11,15 @@ from scipy import linalg, sparse
 from henderson.checks import one_of
 from henderson.core.methods import MSE_KINDS
 from henderson.design import chosen_terms
-from henderson.errors import NotEstimableError
+from henderson.errors import NotEstimableError, listing, warn
 from henderson.inference.fitted import Fitted
 from henderson.inference.functions import Functions
-from henderson.inference.predict import own_rows
+from henderson.inference.predict import as_functions, own_rows
 from henderson.inference.row_covariance import RowCovariance, cholesky
 
-KINDS = ("raw", "pearson", "normalized")
+KINDS = ("raw", "pearson", "normalized", "studentized")
+# A residual that keeps less than this share of its variance keeps only rounding.
+FITTED_EXACTLY = 1e-9
 
 
 def _forward(L: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -50,6 +52,21 @@ def _normalized(raw: np.ndarray, covariance: RowCovariance) -> np.ndarray:
     return normalized
 
 
+def _studentized(raw: np.ndarray, fit: Fitted, random: bool | Sequence[str], left: list[int]) -> np.ndarray:
+    """The variance of a residual is that of the errors and the terms `left`, less its fitted value's MSE."""
+    design, estimator = fit.design, fit.estimator
+    # Both are taken where the estimator takes its C.
+    whole = RowCovariance(design, fit.system.to_theta @ estimator.derivatives_at, left).variances()
+    variances = whole - estimator.each(as_functions(own_rows(design, random)), MSE_KINDS["blup"]).M
+    stated = RowCovariance(design, fit.estimates.theta, left).variances()
+    if (exact := (variances <= FITTED_EXACTLY * whole) | (stated <= 0)).any():
+        warn(
+            f"The fit reproduces the row {listing(design.index[exact])} whatever its response, so its "
+            "studentized residual is NaN."
+        )
+    return raw / np.sqrt(np.where(exact, np.nan, variances))
+
+
 def residuals(fit: Fitted, random: bool | Sequence[str], kind: str) -> pd.Series:
     """y less its fitted value with the `random` terms. The other terms and e give its covariance."""
     design = fit.design
@@ -60,8 +77,11 @@ def residuals(fit: Fitted, random: bool | Sequence[str], kind: str) -> pd.Series
     fit.check_inference()
     fitted = chosen_terms([term.name for term in design.terms], random)
     left = [i for i in range(len(design.terms)) if i not in fitted]
-    standardize = _pearson if kind == "pearson" else _normalized
-    values = standardize(raw, RowCovariance(design, fit.estimates.theta, left))
+    if kind == "studentized":
+        values = _studentized(raw, fit, random, left)
+    else:
+        standardize = _pearson if kind == "pearson" else _normalized
+        values = standardize(raw, RowCovariance(design, fit.estimates.theta, left))
     return pd.Series(values, index=design.index, name="residual")
 
 

@@ -21,6 +21,7 @@ from henderson.errors import InputError, NotEstimableError
 from henderson.estimation import diagnoses
 from henderson.inference.fitted import Fitted
 from henderson.inference.functions import Functions, FunctionsLike, parse
+from henderson.inference.hypothesis import Hypothesis
 from henderson.repeated import tables
 from henderson.repeated.job import Job
 from henderson.repeated.responses import Columnwise, Responses
@@ -168,8 +169,8 @@ class Bootstrap(Generic[FitType]):
         """
         fitted, method = self._drawn_from.with_expected_information(), METHODS["prasad-rao"]
         parsed = parse(fitted.system, functions)
-        table = fitted.estimator.table(parsed, method, level)
-        drawn = tables.table(self._run, parsed, method, level)
+        table = fitted.estimator.table(parsed, method, Hypothesis.of(level))
+        drawn = tables.table(self._run, parsed, method, Hypothesis.of(level))
         errors = drawn["estimate"] - self._true_values(parsed)
         converged = self.fits.converged
         columns = resampling.studentized_columns(

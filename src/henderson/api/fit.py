@@ -14,8 +14,19 @@ import pandas as pd
 from jax import Array
 from numpy.typing import ArrayLike
 
-from henderson.analysis import anova, derived, estimated_covariances, influence, means, residuals, shares
+from henderson.analysis import (
+    anova,
+    derived,
+    estimated_covariances,
+    influence,
+    inverse,
+    means,
+    residuals,
+    shares,
+    tolerance,
+)
 from henderson.analysis.contrast_weights import Kind
+from henderson.analysis.curve import Curve
 from henderson.analysis.intervals import confint as intervals
 from henderson.analysis.intervals.estimands import Of
 from henderson.analysis.means import Request
@@ -29,6 +40,7 @@ from henderson.api.result import Frame, ModelType, frozen, refuse_change, shallo
 from henderson.checks import check_level, one_of
 from henderson.core.methods import MSE_KINDS, for_likelihood
 from henderson.design.reparametrized import by_name
+from henderson.errors import InputError
 from henderson.estimation import diagnoses
 from henderson.estimation.likelihood import Likelihood
 from henderson.estimation.minqe import MinqeEquations
@@ -37,6 +49,7 @@ from henderson.inference import predict
 from henderson.inference.effects import effects_of
 from henderson.inference.fitted import Fitted
 from henderson.inference.functions import Functions, FunctionsLike, parse
+from henderson.inference.hypothesis import Equivalence, Hypothesis
 from henderson.inference.region import Region
 from henderson.inference.reliability import reliabilities
 from henderson.inference.wald import Test
@@ -66,6 +79,11 @@ class Fit(Generic[ModelType]):
     "integrated" averages over θ, and gives short intervals for random effects with a small variance. Its
     estimate, interval and p are the mean, quantiles and doubled tail of a mixture, so the interval need not
     be symmetric. se and df describe the t law whose 50% and 95% intervals are as long.
+
+    A table's t and p test each row against `value`: one number, or one for each row; by default 0. With
+    `alternative="greater"` p is one-sided, `lower` is a one-sided limit and `upper` is infinite; "less" is
+    the reverse. `equivalence=(low, high)` gives the t and the larger p of the two one-sided tests against
+    those margins, beside the usual interval. With `scale="response"`, values and margins are on that scale.
 
     `functions` are linear functions of b, or of b and u: a name, {name: coefficient}, a list or a labelled
     dict of those, or a matrix with one function a row and p or p + r columns.
@@ -223,17 +241,29 @@ class Fit(Generic[ModelType]):
         """
         return summary(self._fitted, ddf, level, confint)
 
-    def coefficients(self, ddf: str | None = None, level: float = 0.95) -> pd.DataFrame:
+    def coefficients(
+        self,
+        ddf: str | None = None,
+        level: float = 0.95,
+        *,
+        alternative: str = "two-sided",
+        value: ArrayLike | None = None,
+        equivalence: Equivalence = None,
+    ) -> pd.DataFrame:
         """The fixed effects, with their tests and intervals.
 
         Args:
             ddf: The small-sample method; see the class.
             level: The level of the intervals.
+            alternative: "two-sided", "greater" or "less"; see the class.
+            value: What each row is tested against; see the class.
+            equivalence: The margins (low, high) of a test of equivalence; see the class.
 
         Returns:
             The table of b. An aliased column has NaN, and the others are those of the model without it.
         """
-        return self._fitted.coefficients(ddf, level)
+        hypothesis = Hypothesis.of(level, alternative, value, equivalence)
+        return self._fitted.coefficients(ddf, hypothesis)
 
     def random_effects(
         self,
@@ -242,6 +272,9 @@ class Fit(Generic[ModelType]):
         level: float = 0.95,
         *,
         reliability: bool = False,
+        alternative: str = "two-sided",
+        value: ArrayLike | None = None,
+        equivalence: Equivalence = None,
     ) -> pd.DataFrame:
         """The EBLUPs, with prediction intervals that allow for the estimation of b and θ.
 
@@ -251,21 +284,37 @@ class Fit(Generic[ModelType]):
             level: The level of the intervals.
             reliability: Whether to add the column of that name: 1 − PEV / Var(u), the squared correlation of
                 an effect with its prediction. As breeders do, it takes θ̂ as known, whatever the `ddf`.
+            alternative: "two-sided", "greater" or "less"; see the class.
+            value: What each row is tested against; see the class.
+            equivalence: The margins (low, high) of a test of equivalence; see the class.
 
         Returns:
             The table of u, or of the term's part of it.
         """
-        table = self._fitted.table(effects_of(self._problem.design, term), ddf, level)
+        hypothesis = Hypothesis.of(level, alternative, value, equivalence)
+        table = self._fitted.table(effects_of(self._problem.design, term), ddf, hypothesis)
         return table.assign(reliability=reliabilities(self._fitted, term)) if reliability else table
 
     @needs_values
-    def estimate(self, functions: FunctionsLike, ddf: str | None = None, level: float = 0.95) -> pd.DataFrame:
+    def estimate(
+        self,
+        functions: FunctionsLike,
+        ddf: str | None = None,
+        level: float = 0.95,
+        *,
+        alternative: str = "two-sided",
+        value: ArrayLike | None = None,
+        equivalence: Equivalence = None,
+    ) -> pd.DataFrame:
         """Estimate any functions of b and u, each by itself.
 
         Args:
             functions: Linear functions of b and u; see the class.
             ddf: The small-sample method; see the class.
             level: The level of the intervals.
+            alternative: "two-sided", "greater" or "less"; see the class.
+            value: What each row is tested against; see the class.
+            equivalence: The margins (low, high) of a test of equivalence; see the class.
 
         Returns:
             Their table.
@@ -276,7 +325,8 @@ class Fit(Generic[ModelType]):
                  estimate  lower  upper
             308      19.7   14.6   24.7
         """
-        return self._fitted.table(self._parse(functions), ddf, level)
+        hypothesis = Hypothesis.of(level, alternative, value, equivalence)
+        return self._fitted.table(self._parse(functions), ddf, hypothesis)
 
     @needs_values
     def mse(self, functions: FunctionsLike, kind: str = "prasad-rao") -> np.ndarray:
@@ -356,6 +406,10 @@ class Fit(Generic[ModelType]):
         interval: str = "mean",
         new_levels: bool = False,
         conditional: bool = False,
+        content: float | None = None,
+        alternative: str = "two-sided",
+        value: ArrayLike | None = None,
+        equivalence: Equivalence = None,
     ) -> pd.DataFrame:
         """Predict x'b + z'u, with any offset, for each row.
 
@@ -367,12 +421,18 @@ class Fit(Generic[ModelType]):
             level: The level of the intervals.
             random: All random terms, none, or those named.
             interval: "mean", or "observation" to add the variance of a new error. That is independent of
-                the fitted errors unless `conditional`.
+                the fitted errors unless `conditional`. "tolerance" gives the table of the mean, with limits
+                that hold a share of new observations with the confidence `level`. The variance of a new
+                level, or of a term that `random` leaves out, is then part of their spread.
             new_levels: Whether a level that the fit has not seen is allowed. It gets u = 0 and its prior
                 variance.
             conditional: Whether to predict the row's error too, from the fitted errors that `residual=`
                 correlates it with: those of the subject's other visits, or of the neighbouring plots. The
                 "mean" then leaves out only a nugget and a known variance.
+            content: That share, for tolerance limits; by default 0.9.
+            alternative: "two-sided", "greater" or "less"; see the class.
+            value: What each row is tested against; see the class.
+            equivalence: The margins (low, high) of a test of equivalence; see the class.
 
         Returns:
             The table of the predictions, indexed as `data` is. A row with a missing value gets NaN.
@@ -382,10 +442,66 @@ class Fit(Generic[ModelType]):
                estimate    se
             0     450.3  16.5
         """
+        hypothesis = Hypothesis.of(level, alternative, value, equivalence)
+        one_of("interval", interval, ("mean", "observation", "tolerance"))
+        forecast = predict.Forecast(random, interval != "mean", new_levels, conditional)
+        method = self._fitted.method(ddf)
+        if interval == "tolerance":
+            return tolerance.table(self._fitted, data, forecast, method, hypothesis, content)
+        if content is not None:
+            raise InputError('content is the share that tolerance limits hold: pass interval="tolerance".')
+        return predict.predict(self._fitted.estimator, data, forecast, method, hypothesis)
+
+    @needs_values
+    def invert(
+        self,
+        covariate: str,
+        y: ArrayLike,
+        level: float = 0.95,
+        *,
+        at: Mapping[str, object] | None = None,
+        interval: str = "mean",
+        alternative: str = "two-sided",
+        by: str | Sequence[str] | None = None,
+        new_levels: bool = False,
+        within: tuple[float, float] | None = None,
+        scale: str = "model",
+        ddf: str | None = None,
+    ) -> pd.DataFrame:
+        """The value of a covariate at which the response is y: a calibration, or a shelf life.
+
+        The curve is that of `means`, and the limits enclose the values at which its interval holds y. Where
+        those are no bounded interval, or the curve crosses y twice, a warning says what they are, and the
+        limits are infinite. It also warns of a value or a limit beyond the data.
+
+        Args:
+            covariate: A numeric column.
+            y: A response, or several.
+            level: The confidence level.
+            at: Values of other variables, as in `means`. It may name a level of a random factor. For an
+                "observation" it also gives any weight or known variance, by the name of its column.
+            interval: "mean" if y is a true mean, such as a specification; "observation" if it is one new
+                measurement. That is from a new level of each random term that `at` and `by` do not name.
+            alternative: "two-sided"; "greater" for a lower limit of the covariate alone, as a shelf life is;
+                or "less" for an upper one.
+            by: Factors whose levels each get a row.
+            new_levels: Whether a "mean" too is that of a new level of those terms, such as a future batch.
+            within: The range (low, high) to look in, such as one branch of a curve.
+            scale: "model", or "response" if y is on the scale of a response such as log(y).
+            ddf: The small-sample method; see the class.
+
+        Returns:
+            A row for each y, within each level of `by`: estimate, lower and upper.
+
+        Example:
+            >>> fit.invert("Days", 300).round(2)
+                   estimate  lower  upper
+            y
+            300.0      4.64   3.05   6.87
+        """
         observation = one_of("interval", interval, ("mean", "observation")) == "observation"
-        forecast = predict.Forecast(random, observation, new_levels, conditional)
-        estimator, method = self._fitted.estimator, self._fitted.method(ddf)
-        return predict.predict(estimator, data, forecast, method, level)
+        curve = Curve(self._fitted, Request(covariate, by, at), observation, new_levels, ddf)
+        return inverse.invert(curve, y, Hypothesis.of(level, alternative), within, scale)
 
     def anova(self, type: int = 3, ddf: str | None = None) -> pd.DataFrame:
         """The F test of each fixed term, the same under any contrasts.
@@ -417,6 +533,9 @@ class Fit(Generic[ModelType]):
         weights: str = "equal",
         scale: str = "model",
         random: bool | Sequence[str] | None = None,
+        alternative: str = "two-sided",
+        value: ArrayLike | None = None,
+        equivalence: Equivalence = None,
     ) -> pd.DataFrame:
         """The estimated marginal means: averaged over the other factors, with covariates at their means.
 
@@ -431,6 +550,9 @@ class Fit(Generic[ModelType]):
             scale: "model", or "response" for the geometric means of a response such as log(y).
             random: The random terms that enter: their names, True or False. By default, those that involve
                 a random factor which is named here, and are grouped by named or fixed factors alone.
+            alternative: "two-sided", "greater" or "less"; see the class.
+            value: What each row is tested against; see the class.
+            equivalence: The margins (low, high) of a test of equivalence; see the class.
 
         Returns:
             The table of the means. One that is not estimable is NaN, with a warning.
@@ -441,8 +563,9 @@ class Fit(Generic[ModelType]):
             >>> fit.means("Subject")["estimate"].nlargest(2).round(1).to_dict()
             {337: 372.2, 308: 342.2}
         """
+        hypothesis = Hypothesis.of(level, alternative, value, equivalence)
         request = Request(factor, by, at, weights, random)
-        return self._answer(MeansQuery.means(self._problem.design, request, scale), ddf, level)
+        return self._answer(MeansQuery.means(self._problem.design, request, scale), ddf, hypothesis)
 
     @needs_values
     def trends(
@@ -455,6 +578,9 @@ class Fit(Generic[ModelType]):
         at: Mapping[str, object] | None = None,
         weights: str = "equal",
         random: bool | Sequence[str] | None = None,
+        alternative: str = "two-sided",
+        value: ArrayLike | None = None,
+        equivalence: Equivalence = None,
     ) -> pd.DataFrame:
         """The slopes of the `means` in a covariate. `pairwise` and `contrasts` compare them, with `trend`.
 
@@ -466,6 +592,9 @@ class Fit(Generic[ModelType]):
             at: As in `means`.
             weights: As in `means`.
             random: As in `means`.
+            alternative: "two-sided", "greater" or "less"; see the class.
+            value: What each row is tested against; see the class.
+            equivalence: The margins (low, high) of a test of equivalence; see the class.
 
         Returns:
             The table of the slopes.
@@ -474,7 +603,10 @@ class Fit(Generic[ModelType]):
             >>> fit.trends("Days", by="Subject")["estimate"].head(2).round(1).to_dict()
             {308: 19.7, 309: 1.8}
         """
-        return self._answer(MeansQuery.slopes(Request(by, None, at, weights, random, covariate)), ddf, level)
+        hypothesis = Hypothesis.of(level, alternative, value, equivalence)
+        return self._answer(
+            MeansQuery.slopes(Request(by, None, at, weights, random, covariate)), ddf, hypothesis
+        )
 
     @needs_values
     def pairwise(
@@ -491,6 +623,9 @@ class Fit(Generic[ModelType]):
         scale: str = "model",
         random: bool | Sequence[str] | None = None,
         trend: str | None = None,
+        alternative: str = "two-sided",
+        value: ArrayLike | None = None,
+        equivalence: Equivalence = None,
     ) -> pd.DataFrame:
         """The differences between the `means`, each less each later one.
 
@@ -507,13 +642,17 @@ class Fit(Generic[ModelType]):
             scale: As in `contrasts`.
             random: As in `means`.
             trend: As in `contrasts`.
+            alternative: "two-sided", "greater" or "less"; see the class.
+            value: What each row is tested against; see the class.
+            equivalence: The margins (low, high) of a test of equivalence; see the class.
 
         Returns:
             The table of the differences. Its se is the standard error of a difference.
         """
+        hypothesis = Hypothesis.of(level, alternative, value, equivalence)
         request = Request(factor, by, at, weights, random, trend)
         query = MeansQuery.contrasts(self._problem.design, request, "pairwise", None, adjust, family, scale)
-        return self._answer(query, ddf, level)
+        return self._answer(query, ddf, hypothesis)
 
     @needs_values
     def contrasts(
@@ -532,6 +671,9 @@ class Fit(Generic[ModelType]):
         scale: str = "model",
         random: bool | Sequence[str] | None = None,
         trend: str | None = None,
+        alternative: str = "two-sided",
+        value: ArrayLike | None = None,
+        equivalence: Equivalence = None,
     ) -> pd.DataFrame:
         """Contrasts of the `means`.
 
@@ -554,6 +696,9 @@ class Fit(Generic[ModelType]):
             scale: "model", or "response" for the ratios of the means of a response such as log(y).
             random: As in `means`.
             trend: A covariate, to compare its `trends` in place of the means.
+            alternative: "two-sided", "greater" or "less"; see the class.
+            value: What each row is tested against; see the class.
+            equivalence: The margins (low, high) of a test of equivalence; see the class.
 
         Returns:
             The table of the contrasts.
@@ -562,13 +707,14 @@ class Fit(Generic[ModelType]):
             >>> fit.contrasts("Days", "control", at={"Days": [0, 1, 9]})["estimate"].round(1).to_dict()
             {'1 - 0': 10.5, '9 - 0': 94.2}
         """
+        hypothesis = Hypothesis.of(level, alternative, value, equivalence)
         request = Request(factor, by, at, weights, random, trend)
         query = MeansQuery.contrasts(self._problem.design, request, kind, control, adjust, family, scale)
-        return self._answer(query, ddf, level)
+        return self._answer(query, ddf, hypothesis)
 
-    def _answer(self, query: MeansQuery, ddf: str | None, level: float) -> pd.DataFrame:
+    def _answer(self, query: MeansQuery, ddf: str | None, hypothesis: Hypothesis) -> pd.DataFrame:
         found = query.make(self._problem.design)
-        return means.table(self._fitted, found, query.adjust, ddf, level, query.logged)
+        return means.table(self._fitted, found, query.adjust, ddf, hypothesis, query.logged)
 
     def vcov(self, ddf: str | None = None, *, correlation: bool = False) -> pd.DataFrame:
         """The covariance matrix of the fixed effects. Its diagonal has the squared se of `coefficients`.
@@ -625,12 +771,13 @@ class Fit(Generic[ModelType]):
         """The response less `fitted(random)`, as it is or standardized.
 
         Its covariance is taken as R plus ZGZ' of the terms that are not in `random`: R for conditional
-        residuals, and V for marginal ones. That does not allow for the estimation of b and u.
+        residuals, and V for marginal ones. Only "studentized" allows for the estimation of b and u.
 
         Args:
             random: All random terms, for conditional residuals; none, for marginal ones; or those named.
             kind: "raw"; "pearson" divides each by its standard deviation; "normalized" removes the
-                correlations too, by the Cholesky factor of the covariance, with visits in their order.
+                correlations too, by the Cholesky factor of the covariance, with visits in their order;
+                "studentized" divides each by its own standard error at θ̂, so that it has the variance 1.
 
         Returns:
             A series, indexed by the rows used.

@@ -26,6 +26,7 @@ from henderson.estimation.diagnoses import LABELS
 from henderson.estimation.problem import Problem
 from henderson.inference.effects import effects_of
 from henderson.inference.functions import Functions, FunctionsLike, coefficients_of
+from henderson.inference.hypothesis import Equivalence, Hypothesis
 from henderson.inference.wald import Test
 from henderson.mme import in_user_theta
 from henderson.repeated import analyses, intervals, members, moderation, tables
@@ -211,16 +212,24 @@ class Fits(Generic[ModelType]):
         self,
         functions: Functions,
         ddf: str | None,
-        level: float,
+        hypothesis: Hypothesis,
         arrays: bool,
         across: str | None,
         of_X: bool = False,
     ) -> Tables:
-        table = tables.table(self._run, functions, self._method(ddf), level, coefficients=of_X)
+        table = tables.table(self._run, functions, self._method(ddf), hypothesis, coefficients=of_X)
         return self._present(table, _named(functions.names), arrays, across)
 
     def coefficients(
-        self, ddf: str | None = None, level: float = 0.95, *, arrays: bool = False, across: str | None = None
+        self,
+        ddf: str | None = None,
+        level: float = 0.95,
+        *,
+        arrays: bool = False,
+        across: str | None = None,
+        alternative: str = "two-sided",
+        value: ArrayLike | None = None,
+        equivalence: Equivalence = None,
     ) -> Tables:
         """The fixed effects of each response, with their tests and intervals.
 
@@ -229,11 +238,15 @@ class Fits(Generic[ModelType]):
             level: The level of the intervals.
             arrays: Whether to give {column: (m, q) array} in place of a frame.
             across: "bh" or "holm" adds p_adjusted; see the class.
+            alternative: "two-sided", "greater" or "less"; see `Fit`.
+            value: What each row is tested against; see `Fit`.
+            equivalence: The margins (low, high) of a test of equivalence; see `Fit`.
 
         Returns:
             The tables of b.
         """
-        return self._table(coefficients_of(self._problem.design), ddf, level, arrays, across, of_X=True)
+        hypothesis = Hypothesis.of(level, alternative, value, equivalence)
+        return self._table(coefficients_of(self._problem.design), ddf, hypothesis, arrays, across, of_X=True)
 
     def random_effects(
         self,
@@ -243,6 +256,9 @@ class Fits(Generic[ModelType]):
         *,
         arrays: bool = False,
         across: str | None = None,
+        alternative: str = "two-sided",
+        value: ArrayLike | None = None,
+        equivalence: Equivalence = None,
     ) -> Tables:
         """The EBLUPs of each response, with their prediction intervals.
 
@@ -252,12 +268,16 @@ class Fits(Generic[ModelType]):
             level: The level of the intervals.
             arrays: Whether to give {column: (m, q) array} in place of a frame.
             across: "bh" or "holm" adds p_adjusted; see the class.
+            alternative: "two-sided", "greater" or "less"; see `Fit`.
+            value: What each row is tested against; see `Fit`.
+            equivalence: The margins (low, high) of a test of equivalence; see `Fit`.
 
         Returns:
             The tables of u, or of the term's part of it.
         """
+        hypothesis = Hypothesis.of(level, alternative, value, equivalence)
         self._run.job.require_shared_effects()
-        return self._table(effects_of(self._problem.design, term), ddf, level, arrays, across)
+        return self._table(effects_of(self._problem.design, term), ddf, hypothesis, arrays, across)
 
     @needs_values
     def estimate(
@@ -268,6 +288,9 @@ class Fits(Generic[ModelType]):
         *,
         arrays: bool = False,
         across: str | None = None,
+        alternative: str = "two-sided",
+        value: ArrayLike | None = None,
+        equivalence: Equivalence = None,
     ) -> Tables:
         """Estimate any functions of b and u for each response, each function by itself.
 
@@ -277,11 +300,15 @@ class Fits(Generic[ModelType]):
             level: The level of the intervals.
             arrays: Whether to give {column: (m, q) array} in place of a frame.
             across: "bh" or "holm" adds p_adjusted; see the class.
+            alternative: "two-sided", "greater" or "less"; see `Fit`.
+            value: What each row is tested against; see `Fit`.
+            equivalence: The margins (low, high) of a test of equivalence; see `Fit`.
 
         Returns:
             Their tables.
         """
-        return self._table(self._parse(functions), ddf, level, arrays, across)
+        hypothesis = Hypothesis.of(level, alternative, value, equivalence)
+        return self._table(self._parse(functions), ddf, hypothesis, arrays, across)
 
     @needs_values
     def test(
@@ -337,6 +364,9 @@ class Fits(Generic[ModelType]):
         scale: str = "model",
         arrays: bool = False,
         across: str | None = None,
+        alternative: str = "two-sided",
+        value: ArrayLike | None = None,
+        equivalence: Equivalence = None,
     ) -> Tables:
         """The estimated marginal means of each response.
 
@@ -353,12 +383,16 @@ class Fits(Generic[ModelType]):
             scale: As in `Fit.means`.
             arrays: Whether to give {column: (m, q) array} in place of a frame.
             across: "bh" or "holm" adds p_adjusted; see the class.
+            alternative: "two-sided", "greater" or "less"; see `Fit`.
+            value: What each row is tested against; see `Fit`.
+            equivalence: The margins (low, high) of a test of equivalence; see `Fit`.
 
         Returns:
             The tables of the means, indexed by response and level. A level that a response lacks has NaN.
         """
+        hypothesis = Hypothesis.of(level, alternative, value, equivalence)
         query = MeansQuery.means(self._problem.design, Request(factor, by, at, weights), scale)
-        return self._answer(query, ddf, level, arrays, across)
+        return self._answer(query, ddf, hypothesis, arrays, across)
 
     @needs_values
     def trends(
@@ -372,6 +406,9 @@ class Fits(Generic[ModelType]):
         weights: str = "equal",
         arrays: bool = False,
         across: str | None = None,
+        alternative: str = "two-sided",
+        value: ArrayLike | None = None,
+        equivalence: Equivalence = None,
     ) -> Tables:
         """The slopes of each response's `means` in a covariate.
 
@@ -384,12 +421,16 @@ class Fits(Generic[ModelType]):
             weights: As in `Fit.trends`.
             arrays: Whether to give {column: (m, q) array} in place of a frame.
             across: "bh" or "holm" adds p_adjusted; see the class.
+            alternative: "two-sided", "greater" or "less"; see `Fit`.
+            value: What each row is tested against; see `Fit`.
+            equivalence: The margins (low, high) of a test of equivalence; see `Fit`.
 
         Returns:
             The tables of the slopes, indexed by response and level.
         """
+        hypothesis = Hypothesis.of(level, alternative, value, equivalence)
         query = MeansQuery.slopes(Request(by, None, at, weights, None, covariate))
-        return self._answer(query, ddf, level, arrays, across)
+        return self._answer(query, ddf, hypothesis, arrays, across)
 
     @needs_values
     def pairwise(
@@ -407,6 +448,9 @@ class Fits(Generic[ModelType]):
         trend: str | None = None,
         arrays: bool = False,
         across: str | None = None,
+        alternative: str = "two-sided",
+        value: ArrayLike | None = None,
+        equivalence: Equivalence = None,
     ) -> Tables:
         """The differences between the `means` of each response.
 
@@ -423,13 +467,17 @@ class Fits(Generic[ModelType]):
             trend: As in `Fit.pairwise`.
             arrays: Whether to give {column: (m, q) array} in place of a frame.
             across: "bh" or "holm" adds p_adjusted; see the class.
+            alternative: "two-sided", "greater" or "less"; see `Fit`.
+            value: What each row is tested against; see `Fit`.
+            equivalence: The margins (low, high) of a test of equivalence; see `Fit`.
 
         Returns:
             The tables of the differences, indexed by response and pair.
         """
+        hypothesis = Hypothesis.of(level, alternative, value, equivalence)
         request = Request(factor, by, at, weights, None, trend)
         query = MeansQuery.contrasts(self._problem.design, request, "pairwise", None, adjust, family, scale)
-        return self._answer(query, ddf, level, arrays, across)
+        return self._answer(query, ddf, hypothesis, arrays, across)
 
     @needs_values
     def contrasts(
@@ -449,6 +497,9 @@ class Fits(Generic[ModelType]):
         trend: str | None = None,
         arrays: bool = False,
         across: str | None = None,
+        alternative: str = "two-sided",
+        value: ArrayLike | None = None,
+        equivalence: Equivalence = None,
     ) -> Tables:
         """Contrasts of the `means` of each response.
 
@@ -470,18 +521,22 @@ class Fits(Generic[ModelType]):
             trend: As in `Fit.contrasts`.
             arrays: Whether to give {column: (m, q) array} in place of a frame.
             across: "bh" or "holm" adds p_adjusted; see the class.
+            alternative: "two-sided", "greater" or "less"; see `Fit`.
+            value: What each row is tested against; see `Fit`.
+            equivalence: The margins (low, high) of a test of equivalence; see `Fit`.
 
         Returns:
             The tables of the contrasts, indexed by response and contrast.
         """
+        hypothesis = Hypothesis.of(level, alternative, value, equivalence)
         request = Request(factor, by, at, weights, None, trend)
         query = MeansQuery.contrasts(self._problem.design, request, kind, control, adjust, family, scale)
-        return self._answer(query, ddf, level, arrays, across)
+        return self._answer(query, ddf, hypothesis, arrays, across)
 
     def _answer(
-        self, query: MeansQuery, ddf: str | None, level: float, arrays: bool, across: str | None
+        self, query: MeansQuery, ddf: str | None, hypothesis: Hypothesis, arrays: bool, across: str | None
     ) -> Tables:
-        contrasts, table = analyses.means_table(self._run, query, self._method(ddf), level)
+        contrasts, table = analyses.means_table(self._run, query, self._method(ddf), hypothesis)
         return self._present(table, contrasts.index, arrays, across)
 
     def derive(

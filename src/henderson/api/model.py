@@ -40,6 +40,7 @@ from henderson.formula.build import from_formula
 from henderson.formula.matrices import from_matrices
 from henderson.inference.fitted import Fitted
 from henderson.inference.functions import FunctionsLike, parse
+from henderson.inference.hypothesis import Equivalence, Hypothesis
 from henderson.mme import SOLVERS, Systems, check_marginal, check_reference, covers_all_rows
 from henderson.repeated import responses, tables
 from henderson.repeated.job import Job
@@ -576,6 +577,8 @@ class Model:
         information: str = "expected",
         fixed: Mapping[str, float] | None = None,
         progress: bool | None = None,
+        alternative: str = "two-sided",
+        equivalence: Equivalence = None,
     ) -> Power:
         """The power of a test: the responses of `simulate` are each fitted, and tested as `Fit.test` does.
 
@@ -592,6 +595,8 @@ class Model:
             information: As in `fit`.
             fixed: As in `fit`.
             progress: As in `fit_many`.
+            alternative: "greater" or "less" for a one-sided test of one function.
+            equivalence: The margins (low, high), for the two one-sided tests of one function.
 
         Returns:
             The `power`, its Monte Carlo standard error `se`, and the number of draws that `failed`.
@@ -605,11 +610,19 @@ class Model:
         check_level(alpha, "alpha", 0.05)
         chosen = choose(ddf, problem.reml)
         parsed = parse(problem.batch_space.system, functions)
+        jointly = alternative == "two-sided" and equivalence is None
+        if not jointly and parsed.size > 1:
+            raise InputError(f"A test of one side or of equivalence is for one function, not {parsed.size}.")
+        sided = None if jointly else Hypothesis.of(1 - alpha, alternative, value, equivalence).for_table(1)
         simulator = self._simulator(theta, b, seed)
         names = pd.RangeIndex(positive_count("draws", draws))
         run = Run.of(Job(problem), Responses(Columnwise(names, simulator.responses)), None, None, progress)
         diagnoses.warn_of_many(problem, run.estimates, names, "draws", "They are left out.")
-        return Power.of(tables.test(run, parsed, value, chosen).p, alpha, chosen.name, simulator.seed)
+        if sided is None:
+            p = tables.test(run, parsed, value, chosen).p
+        else:
+            p = tables.table(run, parsed, chosen, sided)["p"][:, 0]
+        return Power.of(p, alpha, chosen.name, simulator.seed)
 
     @needs_values
     def fit(

@@ -15,7 +15,15 @@ from henderson.design import Design, chosen_terms, subset
 from henderson.errors import InputError
 from henderson.formula.columns import Columns, FixedTerm
 from henderson.formula.dimensions import Dimension
-from henderson.formula.new_rows import NewLevels, NewPlaces, NewRows, ResidualRows, encode_term, refuse_places
+from henderson.formula.new_rows import (
+    NewLevels,
+    NewPlaces,
+    NewRows,
+    ResidualRows,
+    at_new_level,
+    encode_term,
+    refuse_places,
+)
 from henderson.formula.rows import Rows
 from henderson.formula.source import Source
 from henderson.formula.syntax import Atom, Interaction
@@ -130,17 +138,19 @@ class Coding:
         terms: bool | Sequence[str] = True,
         new_levels: bool = False,
         new_places: bool = False,
+        others_new: bool = False,
         offset: object = None,
     ) -> NewRows:
         """New rows, with all random `terms`, none, or those named. Only their columns are needed.
 
         `new_levels` and `new_places` are errors unless the caller allows them, and so accounts for them.
+        With `others_new`, the terms that are left out count as new levels.
         `offset` takes the place of the fit's argument, and is needed if that was an array.
         """
         chosen = chosen_terms([coded.term.name for coded in self.random], terms)
         atoms = [*self.fixed.atoms, *self.offsets]
-        for coded in (self.random[i] for i in chosen):
-            atoms += [*coded.atoms, *coded.group]
+        for i, coded in enumerate(self.random):
+            atoms += [*coded.atoms, *coded.group] if i in chosen else coded.atoms * others_new
         rows = self.read(data, atoms, {"offset": offset})
         blocks = [sparse.csr_array((rows.count, 0))]
         levels: tuple[NewLevels, ...] = ()
@@ -155,9 +165,15 @@ class Coding:
                 places += (elsewhere,) if len(elsewhere.rows) else ()
             else:
                 blocks.append(sparse.csr_array((rows.count, len(coded.term.effects))))
+                levels += (at_new_level(i, coded, rows),) if others_new and rows.count else ()
         total = total_offset(rows, self.offsets) if rows.count else None
         Z = sparse.hstack(blocks, format="csr")
         return NewRows(self.fixed.matrix(rows), Z, total, rows.table.index, rows.kept, levels, places)
+
+    def as_new_levels(self, data: object, terms: Sequence[int]) -> list[NewLevels]:
+        """Complete rows, each at a new level of the terms with these numbers."""
+        rows = self.read(data, [atom for i in terms for atom in self.random[i].atoms], {})
+        return [at_new_level(i, self.random[i], rows) for i in terms]
 
     def residual_rows(self, data: object, *, with_known: bool = True) -> ResidualRows:
         """What the variance of a new observation depends on, with or without its known variance."""

@@ -75,6 +75,10 @@ class ResidualRows:
     complete: np.ndarray
     block: np.ndarray | None = None
 
+    def rows(self, chosen: np.ndarray) -> ResidualRows:
+        """Some of them."""
+        return ResidualRows(*(None if each is None else each[chosen] for each in vars(self).values()))  # type: ignore[arg-type]
+
 
 def encode_term(
     number: int, coded: TermCoding, rows: Rows, allowed: bool
@@ -115,6 +119,20 @@ def encode_term(
         NewLevels(number, new, values[new], positions),
         NewPlaces(number, elsewhere, level[elsewhere], at[elsewhere]),
     )
+
+
+def at_new_level(number: int, coded: TermCoding, rows: Rows) -> NewLevels:
+    """All the rows, as if each had a level of that term which the fit has not seen."""
+    term, every = coded.term, np.arange(rows.count)
+    if term.kernel is not None or isinstance(coded.group, Shared):
+        raise InputError(
+            f"The variance of a new level of {term.name!r} depends on its relatives or its roles, "
+            "so the term cannot be left out here. Name a level of it."
+        )
+    if coded.columns:
+        return NewLevels(number, every, coded.columns.matrix(rows), term.positions)
+    at = np.column_stack([dimension.read(rows) for dimension in coded.dimensions])
+    return NewLevels(number, every, np.ones((rows.count, 1)), at[:, None])
 
 
 def refuse_places(coded: TermCoding, new: NewPlaces) -> None:

@@ -20,6 +20,7 @@ from henderson.estimation.estimates import Estimates
 from henderson.estimation.problem import Problem
 from henderson.inference import knapp_hartung, wald
 from henderson.inference.functions import Functions
+from henderson.inference.hypothesis import Hypothesis
 from henderson.inference.integrated.averaged import Averaged
 from henderson.inference.questions import (
     Coefficients,
@@ -269,28 +270,28 @@ class Estimator:
         self,
         functions: Functions,
         method: Method,
-        level: float,
+        hypothesis: Hypothesis,
         extra: MseParts | None = None,
         offset: np.ndarray | None = None,
     ) -> dict[str, np.ndarray]:
         """The columns of a table. `extra` is a variance, independent of the data, to add to each MSE."""
-        check_level(level)
+        hypothesis.for_table(functions.size)
         if method.rescaled:
             factor, df = (each[..., None] for each in self._rescaling(functions))
             se = np.sqrt(factor * self.each(functions, PLAIN).M + (0 if extra is None else extra.M))
             return wald.columns(
-                self.value(functions) + (0 if offset is None else offset), se, df + 0 * se, level
+                self.value(functions) + (0 if offset is None else offset), se, df + 0 * se, hypothesis
             )
         if method.singly:
             assert extra is None
-            found = self._by_itself(method).table(functions, level, 0.0 if offset is None else offset)
+            found = self._by_itself(method).table(functions, hypothesis, 0.0 if offset is None else offset)
             return {name: self._with_axis(column) for name, column in found.items()}
         parts, random = self.each(functions, method), functions.random
         if extra is not None:
             parts = jax.tree.map(np.add, parts, extra)
             random = random | extra.slopes.any(axis=-2)
         estimate = self.value(functions) + (0 if offset is None else offset)
-        columns = wald.table(estimate, parts, self.bias(method), method, level, random)
+        columns = wald.table(estimate, parts, self.bias(method), method, hypothesis, random)
         wald.warn_of_few_df(method, columns["df"][random & (columns["se"] > 0)])
         if np.any(functions.random & (columns["se"] == 0)):
             warn(

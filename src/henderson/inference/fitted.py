@@ -16,6 +16,7 @@ from henderson.estimation.estimates import Estimates
 from henderson.estimation.problem import LIKELIHOODS, Problem
 from henderson.inference.estimator import Estimator, Single
 from henderson.inference.functions import Functions, coefficients_of
+from henderson.inference.hypothesis import Hypothesis
 from henderson.inference.predict import own_rows
 from henderson.mme import System
 from henderson.runtime.devices import Alone
@@ -165,13 +166,15 @@ class Fitted:
         self.check_inference()
         return self.problem.method_of(ddf)
 
-    def table(self, functions: Functions, ddf: str | None, level: float) -> pd.DataFrame:
+    def table(self, functions: Functions, ddf: str | None, hypothesis: Hypothesis) -> pd.DataFrame:
         """The usual table of the functions, each by itself."""
-        return pd.DataFrame(self.estimator.table(functions, self.method(ddf), level), index=functions.names)
+        return pd.DataFrame(
+            self.estimator.table(functions, self.method(ddf), hypothesis), index=functions.names
+        )
 
-    def coefficients(self, ddf: str | None, level: float) -> pd.DataFrame:
+    def coefficients(self, ddf: str | None, hypothesis: Hypothesis) -> pd.DataFrame:
         """The table of b, with NaN for an aliased column."""
-        table = self.table(coefficients_of(self.design), ddf, level)
+        table = self.table(coefficients_of(self.design), ddf, hypothesis)
         if self.aliased:
             table.loc[list(self.aliased)] = np.nan
         return table

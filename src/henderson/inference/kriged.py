@@ -17,6 +17,7 @@ from henderson.formula.coding import CodedDesign
 from henderson.inference import wald
 from henderson.inference.estimator import Estimator
 from henderson.inference.functions import Functions
+from henderson.inference.hypothesis import Hypothesis
 from henderson.inference.integrated.at_nodes import at_nodes
 from henderson.mme import (
     Bias,
@@ -93,7 +94,7 @@ def kriged_table(
     estimator: Estimator,
     kriging: Kriging,
     method: Method,
-    level: float,
+    hypothesis: Hypothesis,
     extra: MseParts | None,
     offset: np.ndarray | None,
 ) -> dict[str, np.ndarray]:
@@ -106,7 +107,7 @@ def kriged_table(
     # A model without a response has standard errors alone.
     estimate = estimate + (0 if offset is None else offset)
     estimate = np.where(estimator.system.design.has_response, estimate, np.nan)
-    columns = wald.table(estimate, parts, estimator.bias(method), method, level, random=True)
+    columns = wald.table(estimate, parts, estimator.bias(method), method, hypothesis, random=True)
     wald.warn_of_few_df(method, columns["df"][columns["se"] > 0])
     return columns
 

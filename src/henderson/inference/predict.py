@@ -3,41 +3,40 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array
 from scipy import sparse
 
-from henderson.checks import check_level
 from henderson.core.methods import Method
-from henderson.cov.base import Structure
-from henderson.design import Design, Residual, chosen_terms
-from henderson.design.covariance import ResidualCovariance
+from henderson.design import Design, chosen_terms
 from henderson.errors import InputError
 from henderson.formula.coding import CodedDesign
 from henderson.formula.error_blocks import correlated_errors
-from henderson.formula.new_rows import NewRows, ResidualRows
+from henderson.formula.new_rows import NewLevels, NewRows, ResidualRows
 from henderson.inference import sandwich
 from henderson.inference.estimator import Estimator
 from henderson.inference.functions import Functions, check_estimable
-from henderson.inference.integrated.at_nodes import at_nodes
+from henderson.inference.hypothesis import Hypothesis
+from henderson.inference.independent import Independent
 from henderson.inference.kriged import Kriging, kriged_moments, kriged_table
 from henderson.inference.wald import COLUMNS
-from henderson.mme import Layout, MseParts, System, Unobserved
-from henderson.runtime.compiled import Program
+from henderson.mme import Unobserved
 
 
 class Forecast(NamedTuple):
-    """What is to be predicted: the options of `Fit.predict`. `observation` is its `interval`."""
+    """What is to be predicted: the options of `Fit.predict`. `observation` is its `interval`.
+
+    With `others_new`, a term that is not among the `random` ones is at a new level.
+    """
 
     random: bool | Sequence[str]
     observation: bool
     new_levels: bool
     conditional: bool
+    others_new: bool = False
 
 
 def own_rows(design: Design, random: bool | Sequence[str]) -> NewRows:
@@ -53,102 +52,6 @@ def own_rows(design: Design, random: bool | Sequence[str]) -> NewRows:
 def as_functions(rows: NewRows) -> Functions:
     """x'b + z'u for each complete row."""
     return Functions(rows.index[rows.complete], rows.X, rows.Z if rows.Z.count_nonzero() else None)
-
-
-@Program
-def _covariance_parts(structure: Structure, theta: Array, root: Array, positions: Array) -> MseParts:
-    """The parts of a structure at each set of `positions`, (m, t, dims) → (m, t, t)."""
-
-    def block(theta: Array) -> Array:
-        return structure.blocks(theta, positions)
-
-    def along(e: Array) -> tuple[Array, Array]:
-        return jax.jvp(lambda at: jax.jvp(block, (at,), (e,))[1], (theta,), (e,))
-
-    value, (slopes, seconds) = block(theta), jax.vmap(along)(root.T)
-    return MseParts(value, slopes, jnp.zeros_like(value), jnp.sum(seconds, axis=0))
-
-
-class _Prior(NamedTuple):
-    """Some `rows` have the variance z'Gz, for z (m, t) and a `part`'s structure G at `places[place]`."""
-
-    part: int
-    rows: np.ndarray
-    z: np.ndarray
-    places: np.ndarray
-    place: np.ndarray
-
-    @classmethod
-    def of(cls, system: System, part: int, rows: np.ndarray, positions: np.ndarray, z: np.ndarray) -> _Prior:
-        """In the engine's basis."""
-        if part < len(system.bases) and system.bases[part].to_theta is not None:
-            z = z @ system.bases[part].basis
-        positions = positions[:1] if (positions == positions[0]).all() else positions
-        return cls(part, rows, z, *np.unique(positions, axis=0, return_inverse=True))
-
-    def form(self, G: np.ndarray) -> np.ndarray:
-        """(..., m), from matrices (..., places, t, t)."""
-        return np.einsum("mi,...mij,mj->...m", self.z, G[..., self.place.ravel(), :, :], self.z)
-
-
-class _Independent(NamedTuple):
-    """The variance of what the data hold nothing of: the effects of new levels, and a new error.
-
-    It is that of some `priors`, and what is `known`, (m,). Of an error that is kriged, it is that alone.
-    """
-
-    priors: list[_Prior]
-    known: np.ndarray
-
-    @classmethod
-    def of(cls, system: System, rows: NewRows, errors: ResidualRows | None) -> _Independent:
-        """For the complete rows."""
-        m = rows.X.shape[0]
-        priors = [_Prior.of(system, new.term, new.rows, new.positions, new.values) for new in rows.new_levels]
-        if errors is None:
-            return cls(priors, np.zeros(m))
-        given = (errors.positions, errors.weights, errors.known)
-        positions, weights, known = (None if each is None else each[rows.complete] for each in given)
-        R = ResidualCovariance.of(
-            Residual(system.layout.residual, positions=positions, weights=weights, known=known), m
-        )
-        if R.structure is not None and errors.block is None:
-            priors.append(
-                _Prior.of(system, len(system.bases), np.arange(m), R.positions[:, None], R.scale[:, None])
-            )
-        return cls(priors, R.known)
-
-    def parts(self, estimator: Estimator, method: Method) -> MseParts:
-        """At θ̂."""
-        layout, m = estimator.system.layout, len(self.known)
-        root = np.zeros((len(estimator.derivatives_at), 1)) if method.plain else estimator.root
-        total = MseParts(self.known.copy(), np.zeros((max(root.shape[1], 1), m)), np.zeros(m), np.zeros(m))
-        for prior in self.priors:
-            own = layout.slices[prior.part]
-            parts = _covariance_parts(
-                layout.parts[prior.part], estimator.derivatives_at[own], root[own], prior.places
-            )
-            for sums, each in zip(total, parts, strict=True):
-                sums[..., prior.rows] += prior.form(np.asarray(each))
-        return total._replace(curvature=2 * estimator.ml_bias @ total.slopes) if method.after_ml else total
-
-    def at(self, layout: Layout, theta: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """(N, rows), at N values of the engine's θ, for the rows with these numbers."""
-        total = np.tile(self.known[rows], (len(theta), 1))
-        for prior in self.priors:
-            _, asked, own = np.intersect1d(rows, prior.rows, return_indices=True)
-            if len(own):
-                used, place = np.unique(
-                    np.broadcast_to(prior.place.ravel(), len(prior.z))[own], return_inverse=True
-                )
-                places, nodes = prior.places[used], theta[:, layout.slices[prior.part]]
-                G = at_nodes(_blocks, layout.parts[prior.part], places, nodes=nodes, size=places.size)
-                total[:, asked] += prior._replace(z=prior.z[own], place=place).form(np.asarray(G))
-        return total
-
-
-def _blocks(structure: Structure, positions: Array, theta: Array) -> Array:
-    return structure.blocks(theta, positions)
 
 
 def _at_new_places(design: Design, rows: NewRows) -> list[Unobserved]:
@@ -168,32 +71,67 @@ def _correlated_error(design: Design, rows: NewRows, errors: ResidualRows, nugge
     return Unobserved(len(design.terms), errors.block, errors.positions, scale, nugget).rows(rows.complete)
 
 
-def _coded(design: Design, data: object, forecast: Forecast) -> tuple[NewRows, ResidualRows | None]:
+def _own_as_new_levels(design: Design, random: bool | Sequence[str]) -> tuple[NewLevels, ...]:
+    """The rows of the fit, at new levels of the terms that are not `random`."""
+    chosen = chosen_terms([term.name for term in design.terms], random)
+    others = {i: term for i, term in enumerate(design.terms) if i not in chosen}
+    if isinstance(design, CodedDesign):
+        return tuple(design.coding.as_new_levels(design.coding.frame, list(others)))
+    every = np.arange(len(design.y))
+    return tuple(
+        NewLevels(i, every, np.sqrt(term.Z.power(2).sum(axis=1))[:, None], term.positions)
+        for i, term in others.items()
+    )
+
+
+def coded_rows(design: Design, data: object, forecast: Forecast) -> tuple[NewRows, ResidualRows | None]:
     """The rows, and their errors if those count. Errors have a `block` if they are to be predicted."""
     correlated = isinstance(design, CodedDesign) and design.coding.correlated_within is not None
     conditional = forecast.conditional and correlated
     if data is None:
         rows, residual = own_rows(design, forecast.random), design.residual
+        if forecast.others_new:
+            rows = replace(rows, new_levels=_own_as_new_levels(design, forecast.random))
         known = residual.known if forecast.observation else None
         block = residual.block if conditional else None
         errors = ResidualRows(residual.positions, residual.weights, known, rows.complete, block)
         return rows, errors if conditional or forecast.observation else None
     if not isinstance(design, CodedDesign):
         raise InputError("A model given as matrices cannot code new data. Pass the rows [X Z] to estimate().")
-    rows = design.coding.encode(data, terms=forecast.random, new_levels=forecast.new_levels, new_places=True)
+    rows = design.coding.encode(
+        data,
+        terms=forecast.random,
+        new_levels=forecast.new_levels,
+        new_places=True,
+        others_new=forecast.others_new,
+    )
     if conditional:
         return rows, correlated_errors(design, data, forecast.new_levels, with_known=forecast.observation)
     return rows, design.coding.residual_rows(data) if forecast.observation else None
 
 
 def predict(
-    estimator: Estimator, data: object, forecast: Forecast, method: Method, level: float
+    estimator: Estimator, data: object, forecast: Forecast, method: Method, hypothesis: Hypothesis
 ) -> pd.DataFrame:
     """A table with a row for each of `data`, or of the fit; NaN where a value that is needed is missing."""
-    rows, errors = _coded(estimator.system.design, data, forecast)
+    return of_rows(
+        estimator, *coded_rows(estimator.system.design, data, forecast), forecast, method, hypothesis
+    )
+
+
+def of_rows(
+    estimator: Estimator,
+    rows: NewRows,
+    errors: ResidualRows | None,
+    forecast: Forecast,
+    method: Method,
+    hypothesis: Hypothesis,
+) -> pd.DataFrame:
+    """The same, for rows that are coded."""
+    hypothesis = hypothesis.for_table(len(rows.index)).rows(rows.complete)
     table = np.full((len(rows.index), len(COLUMNS)), np.nan)
     if rows.X.shape[0]:
-        table[rows.complete] = _of_complete_rows(estimator, rows, errors, forecast, method, level)
+        table[rows.complete] = _of_complete_rows(estimator, rows, errors, forecast, method, hypothesis)
     if errors is not None:
         table[~errors.complete, 1:] = np.nan
     return pd.DataFrame(table, index=rows.index, columns=list(COLUMNS))
@@ -205,7 +143,7 @@ def _of_complete_rows(
     errors: ResidualRows | None,
     forecast: Forecast,
     method: Method,
-    level: float,
+    hypothesis: Hypothesis,
 ) -> np.ndarray:
     """(n, columns). A row is kriged if it has a part that is correlated with the data, but is no effect."""
     system, functions = estimator.system, as_functions(rows)
@@ -217,38 +155,52 @@ def _of_complete_rows(
     if errors is not None and errors.block is not None:
         unobserved.append(_correlated_error(system.design, rows, errors, forecast.observation))
         kriged, plain = errors.complete[rows.complete], np.zeros_like(plain)
-    independent = _Independent.of(system, rows, errors) if errors or rows.new_levels else None
-    if method.robust and (independent is not None or kriged.any()):
-        raise sandwich.refusal("a new observation, level or place")
-    extra = None if independent is None or method.averaged else independent.parts(estimator, method)
+    errors = None if errors is None else errors.rows(rows.complete)
+    independent = (
+        Independent.of(system.design, len(kriged), rows.new_levels, errors)
+        if errors or rows.new_levels
+        else None
+    )
     table = np.full((rows.X.shape[0], len(COLUMNS)), np.nan)
     for marked in (each for each in (plain, kriged) if each.any()):
         some, offset = _some(functions, marked), None if rows.offset is None else rows.offset[marked]
-        kriging = (
-            Kriging(system, some, [new.rows(marked) for new in unobserved]) if marked is kriged else None
+        targets = (
+            Kriging(system, some, [new.rows(marked) for new in unobserved]) if marked is kriged else some
         )
-        added = jax.tree.map(lambda each, marked=marked: each[..., marked], extra)
-        if method.averaged:
-            columns = _averaged(
-                estimator, kriging or some, independent, np.flatnonzero(marked), level, offset
-            )
-        elif kriging is None:
-            columns = estimator.table(some, method, level, added, offset)
-        else:
-            columns = kriged_table(estimator, kriging, method, level, added, offset)
-        table[marked] = np.column_stack([columns[name] for name in COLUMNS])
+        added = None if independent is None else independent.among(np.flatnonzero(marked))
+        found = columns(estimator, targets, added, method, hypothesis.rows(marked), offset)
+        table[marked] = np.column_stack([found[name] for name in COLUMNS])
     return table
+
+
+def columns(
+    estimator: Estimator,
+    targets: Functions | Kriging,
+    independent: Independent | None,
+    method: Method,
+    hypothesis: Hypothesis,
+    offset: np.ndarray | None,
+) -> dict[str, np.ndarray]:
+    """The table of some targets, each plus its offset and what is `independent` of the data."""
+    if method.robust and (independent is not None or isinstance(targets, Kriging)):
+        raise sandwich.refusal("a new observation, level or place")
+    if method.averaged:
+        return _averaged(estimator, targets, independent, hypothesis, offset)
+    added = None if independent is None else independent.parts(estimator, method)
+    if isinstance(targets, Kriging):
+        return kriged_table(estimator, targets, method, hypothesis, added, offset)
+    return estimator.table(targets, method, hypothesis, added, offset)
 
 
 def _averaged(
     estimator: Estimator,
     targets: Functions | Kriging,
-    independent: _Independent | None,
-    rows: np.ndarray,
-    level: float,
+    independent: Independent | None,
+    hypothesis: Hypothesis,
     offset: np.ndarray | None,
 ) -> dict[str, np.ndarray]:
-    """The table of the `rows` with these numbers. What is `independent` has its own variance at each θ."""
+    """What is `independent` has its own variance at each θ."""
+    rows = np.arange((targets.functions if isinstance(targets, Kriging) else targets).size)
 
     def moments(theta: np.ndarray, run: slice) -> tuple[np.ndarray, np.ndarray]:
         if isinstance(targets, Kriging):
@@ -257,10 +209,9 @@ def _averaged(
             means, variances = estimator.averaged.moments(targets, theta, run)
         if independent is None:
             return means, variances
-        return means, variances + independent.at(estimator.system.layout, theta, rows[run])
+        return means, variances + independent.among(rows[run]).at(estimator.system, theta)
 
-    levels = np.full(len(rows), check_level(level))
-    return estimator.averaged.table_of(moments, levels, np.zeros(len(rows)) if offset is None else offset)
+    return estimator.averaged.table_of(moments, hypothesis, np.zeros(len(rows)) if offset is None else offset)
 
 
 def _some(functions: Functions, marked: np.ndarray) -> Functions:

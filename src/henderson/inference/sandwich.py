@@ -23,6 +23,7 @@ from henderson.design.limits import NUMBERS_AT_ONCE
 from henderson.errors import InputError, NotEstimableError, listing, warn
 from henderson.inference import wald
 from henderson.inference.functions import Functions
+from henderson.inference.hypothesis import Hypothesis
 from henderson.inference.row_covariance import RowCovariance, cholesky
 from henderson.mme import System
 
@@ -171,7 +172,9 @@ class Sandwich:
         return q * (q + 1) / variance
 
     @np.errstate(divide="ignore", invalid="ignore")
-    def table(self, functions: Functions, level: float, offset: np.ndarray | float) -> dict[str, np.ndarray]:
+    def table(
+        self, functions: Functions, hypothesis: Hypothesis, offset: np.ndarray | float
+    ) -> dict[str, np.ndarray]:
         """The `wald.COLUMNS` of functions of b."""
         C = self._whitened(functions)
         expected, modelled = np.sum(C @ self._expected * C, axis=1), np.sum(C**2, axis=1)
@@ -180,7 +183,7 @@ class Sandwich:
         df = np.where(modelled > 0, np.concatenate([self._wishart_df(run) for run in scaled]), np.inf)
         se = np.sqrt(np.sum(C @ (self._shares.scores.T @ self._shares.scores) * C, axis=1).clip(0))
         se, df = np.where(self._unseen(C), np.nan, [se, df])
-        return wald.columns(functions.K @ self._b + offset, se, df, level)
+        return wald.columns(functions.K @ self._b + offset, se, df, hypothesis)
 
     def law(self, matrix: np.ndarray) -> Joint:
         """That of independent functions of the engine's b."""

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from henderson.checks import check_level
 from henderson.core import pivots
 from henderson.core.methods import Method
 from henderson.core.pivots import Joint
 from henderson.errors import InputError, warn
+from henderson.inference.hypothesis import Hypothesis
 from henderson.mme import MseParts, Numbers
 from henderson.runtime.tails import t_critical
 
@@ -81,11 +81,10 @@ def table(
     parts: MseParts,
     bias: np.ndarray | None,
     method: Method,
-    level: float,
+    hypothesis: Hypothesis,
     random: np.ndarray | bool = False,
 ) -> dict[str, np.ndarray]:
     """The `COLUMNS` for q single functions, from the parts of their MSEs, (q,)."""
-    check_level(level)
     se, law = pivots.each_law(parts, bias, method, random if np.any(random) else False)
     if np.any(negative := np.isnan(se) & ~np.isnan(parts.M)):
         message = (
@@ -93,19 +92,29 @@ def table(
         )
         warn(f'{message} That of ddf="kenward-roger" cannot be.')
     _warn_of_fallback(method, law.fallback)
-    return columns(estimate, se, law.df, level, law.scale)
+    return columns(estimate, se, law.df, hypothesis, law.scale)
 
 
 @np.errstate(invalid="ignore")
 def columns(
-    estimate: np.ndarray, se: np.ndarray, df: np.ndarray, level: float, scale: np.ndarray | float = 1.0
+    estimate: np.ndarray,
+    se: np.ndarray,
+    df: np.ndarray,
+    hypothesis: Hypothesis,
+    scale: np.ndarray | float = 1.0,
 ) -> dict[str, np.ndarray]:
     """The `COLUMNS` of estimates whose error times √`scale` / `se` follows a t law."""
-    half = t_critical(1 - level, df) * se / np.sqrt(scale)
-    return pivots.t_test(estimate, se, df, scale)._asdict() | {
-        "lower": estimate - half,
-        "upper": estimate + half,
-    }
+
+    def beyond(value: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        found = pivots.t_test(estimate - value, se, df, scale)
+        return found.t, found.p / 2
+
+    reach = t_critical(2 * hypothesis.tail, df) * se / np.sqrt(scale)
+    return (
+        {"estimate": estimate, "se": se, "df": df}
+        | hypothesis.test(beyond)
+        | hypothesis.limits(estimate, lambda _: reach)
+    )
 
 
 def joint(

@@ -14,13 +14,13 @@ import numpy as np
 from henderson.analysis import anova, means
 from henderson.analysis.means import Contrasts
 from henderson.analysis.means_query import MeansQuery
-from henderson.checks import check_level
 from henderson.core.methods import Method
 from henderson.design import Design
 from henderson.errors import InputError
 from henderson.formula.coding import CodedDesign, formula_coding
 from henderson.inference import wald
 from henderson.inference.estimator import Estimator
+from henderson.inference.hypothesis import Hypothesis
 from henderson.repeated import tables
 from henderson.repeated.job_by import JobBy
 from henderson.repeated.run import Run
@@ -79,10 +79,9 @@ def anova_table(run: Run, type: int, method: Method) -> tuple[list[str], dict[st
 
 
 def means_table(
-    run: Run, query: MeansQuery, method: Method, level: float
+    run: Run, query: MeansQuery, method: Method, hypothesis: Hypothesis
 ) -> tuple[Contrasts, dict[str, np.ndarray]]:
     """The contrasts that the query gives for the model, and the columns (m, q) of their tables."""
-    check_level(level)
     design, basis = _coded(run, "A marginal mean"), run.job.system.fixed
     request, make, adjust, logged = query
     usual = make(design)
@@ -90,6 +89,7 @@ def means_table(
         raise InputError("Many fits have no means of a random factor. Take those from a single fit.")
     means.check_estimable(basis, usual)
     index, q = usual.index, usual.K.shape[0]
+    hypothesis = hypothesis.for_table(q) if logged is None else logged.taken(hypothesis.for_table(q))
 
     def placed(own: Design) -> tuple[Contrasts | None, np.ndarray]:
         """Its contrasts, and where each of the model's is among them: −1 if it needs a level that is lost."""
@@ -103,7 +103,10 @@ def means_table(
         contrasts, places = subject
         if contrasts is None:
             return [np.full((1, q), np.nan)] * len(wald.COLUMNS)
-        found = means.columns(estimator, contrasts, adjust, method, level)
+        # Its rows have the values and margins of the model's rows with their labels.
+        rows = np.zeros(len(contrasts.K), np.intp)
+        rows[places[places >= 0]] = np.flatnonzero(places >= 0)
+        found = means.columns(estimator, contrasts, adjust, method, hypothesis.rows(rows))
         return [np.where(places >= 0, column[:, places], np.nan) for column in found.values()]
 
     # The mean of a covariate or an offset, and observed margins, are those of the rows that a response has.

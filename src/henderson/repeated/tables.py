@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from henderson.checks import check_level
 from henderson.core.methods import Method
 from henderson.errors import HendersonWarning, NotEstimableError, collected, warn
 from henderson.estimation import diagnoses
 from henderson.inference import wald
 from henderson.inference.estimator import Estimator
 from henderson.inference.functions import Functions
+from henderson.inference.hypothesis import Hypothesis
 from henderson.repeated import schedule
 from henderson.repeated.job import Chunk, Job, Raw
 from henderson.repeated.run import Run
@@ -134,18 +134,18 @@ def warn_of_nan(run: Run, missing: np.ndarray) -> None:
 
 
 def table(
-    run: Run, functions: Functions, method: Method, level: float, coefficients: bool = False
+    run: Run, functions: Functions, method: Method, hypothesis: Hypothesis, coefficients: bool = False
 ) -> dict[str, np.ndarray]:
     """The `wald.COLUMNS`, each (m, q). `coefficients` are those of X without its aliased columns."""
-    check_level(level)
     q = functions.size
+    hypothesis.for_table(q)
     shown = ~run.job.system.fixed.aliased if coefficients else np.ones(q, bool)
 
     def ask(estimator: Estimator, _: None) -> list[np.ndarray]:
         known = ~estimator.estimates.undetermined if coefficients else estimator.estimable(functions.K)
         return [
             np.where(known & shown, each, np.nan)
-            for each in estimator.table(functions, method, level).values()
+            for each in estimator.table(functions, method, hypothesis).values()
         ]
 
     inquiry = Inquiry(ask, [(q,)] * len(wald.COLUMNS), method, q, functions.L is not None)

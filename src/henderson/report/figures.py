@@ -13,6 +13,7 @@ from henderson.design.arrays import Term
 from henderson.errors import InputError
 from henderson.inference.effects import effects_of
 from henderson.inference.fitted import Fitted
+from henderson.inference.hypothesis import Hypothesis
 from henderson.inference.region import Region
 from henderson.report.document import printable
 from henderson.report.panels import GUIDE, MOST_LABELS, TEXT, Where, label, panels
@@ -50,7 +51,7 @@ def _by_column(term: Term, table: pd.DataFrame) -> list[tuple[str, pd.DataFrame]
 
 def random_effects(fit: Fitted, term: str | None, ddf: str | None, level: float, where: Where) -> Figure:
     """The EBLUPs in order with their intervals: a panel for each column of every term, or of one."""
-    table = fit.table(effects_of(fit.design, term), ddf, level)
+    table = fit.table(effects_of(fit.design, term), ddf, Hypothesis.of(level))
     start, groups = 0, []
     for each in fit.design.terms:
         if term in (None, each.name):

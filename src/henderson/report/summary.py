@@ -15,6 +15,7 @@ from henderson.design.precision import Kernel, SparseKernel
 from henderson.design.reparametrized import mapped
 from henderson.errors import NotEstimableError, collected
 from henderson.inference.fitted import Fitted
+from henderson.inference.hypothesis import Hypothesis
 from henderson.report.covariances import covariance_notes, covariance_sections, groups
 from henderson.report.document import Document, Section
 from henderson.report.numbers import aligned
@@ -73,7 +74,7 @@ def _coefficients(fit: Fitted, ddf: str | None, level: float) -> tuple[Section, 
     names = fit.design.fixed_names
     try:
         with collected() as caught:
-            table = fit.coefficients(ddf, level)
+            table = fit.coefficients(ddf, Hypothesis.of(level))
     except NotEstimableError as error:
         b = fit.estimates.b if np.isfinite(fit.loglik) else np.zeros(0)
         rows = [[name, estimate] for name, estimate in zip(names, aligned(b), strict=False)]

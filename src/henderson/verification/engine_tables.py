@@ -17,6 +17,7 @@ from henderson.estimation.problem import Problem
 from henderson.inference import wald
 from henderson.inference.fitted import Fitted
 from henderson.inference.functions import Functions
+from henderson.inference.hypothesis import Hypothesis
 from henderson.mme import Systems
 from henderson.runtime.devices import take
 from henderson.search.status import Status
@@ -41,7 +42,7 @@ class EngineTables:
 
     def column(self, F: np.ndarray, name: str, ddf: str) -> np.ndarray:
         """A column of the table of the functions, (q,)."""
-        return self._fitted.table(self._functions(F), ddf, LEVEL)[name].to_numpy()
+        return self._fitted.table(self._functions(F), ddf, Hypothesis(LEVEL))[name].to_numpy()
 
     def each_M_delta(self, F: np.ndarray) -> np.ndarray:
         """Ṁ_δ of each function by itself, (q,)."""

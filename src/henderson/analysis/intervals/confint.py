@@ -21,6 +21,7 @@ from henderson.errors import InputError, NotEstimableError, warn
 from henderson.estimation.problem import Problem
 from henderson.inference.estimator import Estimator
 from henderson.inference.fitted import Fitted
+from henderson.inference.hypothesis import SIDES
 from henderson.inference.wald import as_values
 
 DEFAULT = "modified-profile"
@@ -32,8 +33,6 @@ METHODS: dict[str, type[Procedure]] = {
     "q-profile": QProfile,
     "wald": Wald,
 }
-# The limits that each alternative has: the lower is −1.
-SIDES = {"two-sided": [-1, 1], "greater": [-1], "less": [1]}
 ENDS = {-1: "lower", 1: "upper"}
 # A figure shows the curve this much beyond its quantiles.
 MARGIN = 0.6

@@ -17,6 +17,7 @@ from henderson.design.limits import NUMBERS_AT_ONCE
 from henderson.errors import NotEstimableError, warn
 from henderson.inference import wald
 from henderson.inference.functions import Functions
+from henderson.inference.hypothesis import Hypothesis
 from henderson.inference.integrated.at_nodes import at_nodes
 from henderson.inference.integrated.mixtures import JointMixture, Mixture, matched
 from henderson.inference.integrated.posterior import Posterior
@@ -99,24 +100,23 @@ class Averaged:
         return means, variances
 
     def table(
-        self, functions: Functions, level: np.ndarray | float, offset: np.ndarray | float
+        self, functions: Functions, hypothesis: Hypothesis, offset: np.ndarray | float
     ) -> dict[str, np.ndarray]:
         """The `wald.COLUMNS` of functions of b and u."""
-        q = functions.size
-        return self.table_of(partial(self.moments, functions), np.full(q, level), np.full(q, offset))
+        return self.table_of(partial(self.moments, functions), hypothesis, np.full(functions.size, offset))
 
-    def table_of(self, moments: Moments, level: np.ndarray, offset: np.ndarray) -> dict[str, np.ndarray]:
-        """The `wald.COLUMNS` of q functions, each with its `level` and its `offset`, (q,).
+    def table_of(self, moments: Moments, hypothesis: Hypothesis, offset: np.ndarray) -> dict[str, np.ndarray]:
+        """The `wald.COLUMNS` of q functions, each with its `offset`, (q,).
 
         Each is refined for itself, so its row is the same alone and among others.
         """
-        table, errors = np.empty((len(wald.COLUMNS), len(level))), np.full(len(level), np.inf)
+        table, errors = np.empty((len(wald.COLUMNS), len(offset))), np.full(len(offset), np.inf)
         for stage in range(self._posterior.stages):
             if not np.any(errors > TOLERANCE):
                 break
             nodes = self._posterior.nodes(stage)
             most = power_of_two(NUMBERS_AT_ONCE / len(nodes.theta))
-            for run in (slice(start, start + most) for start in range(0, len(level), most)):
+            for run in (slice(start, start + most) for start in range(0, len(offset), most)):
                 if (left := errors[run] > TOLERANCE).any():
                     # The whole run is evaluated, since each new number of functions would be compiled.
                     means, variances = moments(nodes.theta, run)
@@ -124,7 +124,9 @@ class Averaged:
                     mixture = Mixture(
                         nodes, self._posterior.df, means[:, left] + offset[rows], variances[:, left]
                     )
-                    table[:, rows], errors[rows] = _columns(mixture, level[rows], self._posterior.resolution)
+                    table[:, rows], errors[rows] = _columns(
+                        mixture, hypothesis.rows(rows), self._posterior.resolution
+                    )
         _warn_of_error(errors.max(initial=0))
         return dict(zip(wald.COLUMNS, table, strict=True))
 
@@ -133,7 +135,7 @@ class Averaged:
             means, M = self._jointly(matrix, theta)
             return means, M[:, 0]
 
-        return self.table_of(moments, np.array([level]), np.array([-value]))
+        return self.table_of(moments, Hypothesis(level), np.array([-value]))
 
     def _jointly(self, matrix: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The means (N, q) and M (N, q, q) of functions in the engine's coordinates, of b or of all."""
@@ -190,7 +192,7 @@ class Averaged:
 
     def mse(self, functions: Functions) -> np.ndarray:
         """(q, q): the squares of the table's se, with the correlations of the functions' region."""
-        se = self.table(functions, OUTER, 0.0)["se"]
+        se = self.table(functions, Hypothesis(OUTER), 0.0)["se"]
         span = self.span(functions)
         shape = span.mixing @ self.law(span.basis, OUTER)[1].mse @ span.mixing.T
         stretch = se / np.sqrt(np.maximum(np.diag(shape), TINY))
@@ -211,15 +213,22 @@ def _check_definite(M: np.ndarray) -> None:
 
 
 @np.errstate(divide="ignore", invalid="ignore")
-def _columns(mixture: Mixture, level: np.ndarray, resolution: float) -> tuple[np.ndarray, np.ndarray]:
+def _columns(mixture: Mixture, hypothesis: Hypothesis, resolution: float) -> tuple[np.ndarray, np.ndarray]:
     """The `wald.COLUMNS` (7, q), and the error of the worse end of each interval over its length."""
-    inner, outer = ([mixture.reach((1 - each) / 2, side) for side in (-1, 1)] for each in (INNER, OUTER))
-    down, up = outer if np.all(level == OUTER) else (mixture.reach((1 - level) / 2, side) for side in (-1, 1))
-    halves = {INNER: (inner[0].value + inner[1].value) / 2, OUTER: (outer[0].value + outer[1].value) / 2}
+    inner, outer = (
+        {side: mixture.reach((1 - each) / 2, side) for side in (-1, 1)} for each in (INNER, OUTER)
+    )
+    usual = np.all(hypothesis.tail == (1 - OUTER) / 2)
+    ends = outer if usual else {side: mixture.reach(hypothesis.tail, side) for side in (-1, 1)}
+    halves = {INNER: (inner[-1].value + inner[1].value) / 2, OUTER: (outer[-1].value + outer[1].value) / 2}
     se, df = matched(1, halves)
     estimate = mixture.mean
-    t = np.where((estimate == 0) & (se == 0), 0, estimate / se)
-    p = _extended(mixture.p(0), f_survival(t**2, 1, df), resolution)
-    columns = np.array([estimate, se, df, t, p, estimate - down.value, estimate + up.value])
-    length = down.value + up.value
-    return columns, np.where(length > 0, np.maximum(down.error, up.error) / length, 0)
+
+    def beyond(value: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        t = np.where((estimate == value) & (se == 0), 0, (estimate - value) / se)
+        return t, _extended(2 * mixture.tail(value), f_survival(t**2, 1, df), resolution) / 2
+
+    test, bounds = hypothesis.test(beyond), hypothesis.limits(estimate, lambda side: ends[side].value)
+    length = np.abs(ends[-1].value + ends[1].value)
+    error = np.where(length > 0, np.maximum(ends[-1].error, ends[1].error) / length, 0)
+    return np.array([estimate, se, df, *test.values(), *bounds.values()]), error

@@ -109,14 +109,14 @@ class Mixture:
         found = _solve(law, self._nodes, tail, each, t * self._spread, self._spread)
         return Quantile(np.where(self.certain, 0, -found.value), found.error)
 
-    def p(self, value: np.ndarray | float) -> np.ndarray:
-        """Twice the smaller tail beyond a value."""
+    def tail(self, value: np.ndarray | float) -> np.ndarray:
+        """The probability beyond a value, on its side of the mean."""
         t = (self._offsets + (self.mean - value)[:, None]) / self._scales
         t *= np.where(self.mean > value, -1, 1)[:, None]
         tail = _t_law(t, self._df)[0] @ self._nodes.weights
         far = tail < FAR_TAIL
         tail[far] = special.stdtr(self._df, t[far]) @ self._nodes.weights
-        return 2 * np.minimum(tail, 1 - tail)
+        return tail
 
 
 @lru_cache

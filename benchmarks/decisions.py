@@ -8,6 +8,7 @@ It rewrites their tables in docs/calibration.md. All data are simulated, on unba
 import argparse
 import warnings
 import zlib
+from pathlib import Path
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -172,12 +173,12 @@ def main():
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--only", choices=studies)
     given = parser.parse_args()
+    page = Path(__file__).parents[1] / "docs/calibration.md"
     warnings.simplefilter("ignore", hd.HendersonWarning)
     for name, (rows, times) in studies.items():
         if given.only in (None, name):
             table = pd.DataFrame(rows(times * given.draws, given.seed))
-            print(table.to_string(index=False), flush=True)
-            rewritten({name: table})
+            page.write_text(rewritten(page.read_text(encoding="utf-8"), table), encoding="utf-8")
 
 
 if __name__ == "__main__":

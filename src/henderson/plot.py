@@ -5,11 +5,18 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
+import numpy as np
+
+from henderson.analysis import inverse
 from henderson.analysis import variogram as variograms
+from henderson.analysis.curve import Curve
 from henderson.analysis.intervals import confint as intervals
+from henderson.analysis.means import Request
 from henderson.api.result import fitted_of
+from henderson.errors import InputError
 from henderson.formula.coding import formula_coding
-from henderson.report import figures, residual_figures
+from henderson.inference.hypothesis import Hypothesis
+from henderson.report import decision_figures, figures, residual_figures
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -20,7 +27,18 @@ if TYPE_CHECKING:
     from henderson.inference.region import Region
     from henderson.report.panels import Where
 
-__all__ = ["confint", "means", "profile", "random_effects", "region", "residuals", "variogram"]
+__all__ = [
+    "confint",
+    "consensus",
+    "inversion",
+    "means",
+    "profile",
+    "random_effects",
+    "region",
+    "residuals",
+    "tolerance",
+    "variogram",
+]
 
 
 def random_effects(
@@ -177,3 +195,94 @@ def confint(fit: Fit, of: Of = None, level: float = 0.95, *, ax: Where = None) -
     """
     fitted = fitted_of(fit, "This plot")
     return figures.roots(intervals.confint(fitted, of, level), intervals.curves(fitted, of, level), level, ax)
+
+
+def consensus(fit: Fit, ddf: str | None = None, level: float = 0.95, *, ax: Where = None) -> Figure:
+    """Draw the laboratories of a comparison, or the studies of a meta-analysis, around their consensus value.
+
+    Args:
+        fit: A fit with one mean and a `known_variance` for each row.
+        ddf: The small-sample method of the consensus value's interval.
+        level: The level of that interval, and of each row's own from its known variance alone.
+        ax: The Axes to draw in.
+
+    Returns:
+        A figure with the rows in order, over the consensus value and its interval.
+    """
+    return decision_figures.consensus(fitted_of(fit, "This plot"), ddf, level, ax)
+
+
+def inversion(
+    fit: Fit,
+    covariate: str,
+    y: float,
+    level: float = 0.95,
+    *,
+    at: Mapping[str, object] | None = None,
+    interval: str = "mean",
+    alternative: str = "two-sided",
+    by: str | Sequence[str] | None = None,
+    new_levels: bool = False,
+    within: tuple[float, float] | None = None,
+    ddf: str | None = None,
+    ax: Where = None,
+) -> Figure:
+    """Draw a calibration or stability curve with its band, and where they cross y.
+
+    Args:
+        fit: The fit.
+        covariate: As in `fit.invert`.
+        y: One response, on the scale of the model.
+        level: As in `fit.invert`. For one side, each edge of the band is a one-sided limit at that level.
+        at: As in `fit.invert`.
+        interval: As in `fit.invert`.
+        alternative: As in `fit.invert`.
+        by: Factors whose levels each get a panel.
+        new_levels: As in `fit.invert`.
+        within: As in `fit.invert`.
+        ddf: As in `fit.invert`.
+        ax: An Axes for each panel, or one that is divided among them.
+
+    Returns:
+        A figure with the data, the curve and its band, and the result of `fit.invert`.
+    """
+    if np.ndim(y):
+        raise InputError("This plot takes one y.")
+    curve = Curve(fitted_of(fit, "This plot"), Request(covariate, by, at), interval, new_levels, ddf)
+    hypothesis = Hypothesis.of(level, alternative)
+    table = inverse.invert(curve, y, hypothesis, within, "model")
+    return decision_figures.inversion(curve, y, table, inverse.band_of(hypothesis), ax)
+
+
+def tolerance(
+    fit: Fit,
+    along: str | None = None,
+    content: float = 0.9,
+    level: float = 0.95,
+    *,
+    alternative: str = "two-sided",
+    random: bool | Sequence[str] = False,
+    ddf: str | None = None,
+    ax: Where = None,
+) -> Figure:
+    """Draw tolerance limits over the data.
+
+    Args:
+        fit: The fit.
+        along: The column on the horizontal axis, a covariate or a factor; by default the rows in their order.
+        content: The share of new observations that the limits hold.
+        level: The confidence that they do.
+        alternative: "two-sided"; "greater" for a lower limit alone; or "less" for an upper one.
+        random: The terms at whose own levels the limits are. By default they are those of new levels.
+        ddf: The small-sample method, as in `fit.predict`.
+        ax: The Axes to draw in.
+
+    Returns:
+        A figure with the responses, their mean and the limits.
+    """
+    fitted = fitted_of(fit, "This plot")
+    table = fit.predict(
+        None, ddf, level, random=random, interval="tolerance", content=content, alternative=alternative
+    )
+    title = f"{100 * content:g}% of new observations, with {100 * level:g}% confidence"
+    return decision_figures.tolerance(fitted, table, along, title, ax)

@@ -296,3 +296,25 @@ def test_verify_works_at_the_estimate_or_at_a_given_theta(run, sleep, monkeypatc
     assert f"{hd.fit(PHASES, sleep).theta.tolist()} 1e-09" in run("verify", sleep, PHASES)[2]
     err = run("verify", sleep, PHASES, "--theta", "3,4", "--tolerance", "0.1")[2]
     assert "('Subject.var', 'Residual.var') [3.0, 4.0] 0.1" in err
+
+
+def test_sides_margins_tolerance_limits_and_inversion(run, sleep):
+    formula = "Reaction ~ Days"
+    fit = hd.fit(formula, pd.read_csv(sleep))
+
+    def table(name, *options):
+        status, out, _ = run("fit", sleep, formula, "--json", "-", *options)
+        assert status == 0
+        return pd.DataFrame(json.loads(out)[name])
+
+    assert np.allclose(table("tests", "--equivalence", -12, 12).p, fit.coefficients(equivalence=(-12, 12)).p)
+    found = table("trends", "--trends", "Days", "--alternative", "greater", "--value", 9)
+    assert np.allclose(
+        found[["p", "lower"]], fit.trends("Days", alternative="greater", value=9)[["p", "lower"]]
+    )
+    found = table("predictions", "--predict", sleep, "--interval", "tolerance", "--content", 0.99)
+    assert np.allclose(found.upper, fit.predict(interval="tolerance", content=0.99).upper)
+    assert np.allclose(
+        table("inversion", "--invert", "Days=280,300").lower, fit.invert("Days", [280, 300]).lower
+    )
+    assert run("fit", sleep, formula, "--equivalence", 1, -1)[0] == 2

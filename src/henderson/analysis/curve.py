@@ -12,6 +12,7 @@ from henderson.analysis.grid import Grid
 from henderson.analysis.margins import sloped_column
 from henderson.analysis.means import Contrasts, Request
 from henderson.analysis.random_part import random_columns
+from henderson.checks import one_of
 from henderson.errors import InputError, NotEstimableError, listing
 from henderson.formula.coding import formula_coding
 from henderson.inference import predict
@@ -27,14 +28,15 @@ FEWEST_POINTS = 64
 class Curve:
     """The means of a `request`, whose factor is the `covariate`. Each of the `cells` of `by` has a line.
 
-    The band is that of an `observation` or of the mean. The random terms that the request does not name are
-    at new levels for an observation, and with `new_levels` for a mean too. The data reach from `low` to
-    `high`.
+    The band is the `interval` of an observation or of the mean. The random terms that the request does not
+    name are at new levels for an observation, and with `new_levels` for a mean too. The data reach from `low`
+    to `high`.
     """
 
     def __init__(
-        self, fitted: Fitted, request: Request, observation: bool, new_levels: bool, ddf: str | None
+        self, fitted: Fitted, request: Request, interval: str, new_levels: bool, ddf: str | None
     ) -> None:
+        observation = one_of("interval", interval, ("mean", "observation")) == "observation"
         self.design, self._method, self._observation = fitted.design, fitted.method(ddf), observation
         self._coding = coding = formula_coding(self.design, "An inversion")
         self.design.require_response("An inversion")
@@ -100,6 +102,16 @@ class Curve:
         if errors is not None and not errors.complete.all():
             raise InputError("at gives the new observation a missing value or a weight of 0.")
         return Independent.of(self.design, len(frame), coding.as_new_levels(frame, self._new_terms), errors)
+
+    def rows_of(self, cell: int) -> np.ndarray:
+        """Whether each row of the fit has the levels of the cell, and of the factors in `at`."""
+        grid, own = self._grid, np.ones(len(self.design.y), bool)
+        kept = {name: grid.values[name] for name in grid.given if name in grid.factors}
+        kept |= {name: pd.Index([value]) for name, value in self.cells.iloc[cell].items()}
+        for name in kept.keys() & self._coding.columns.keys() & grid.factors.keys():
+            codes, levels = self._coding.columns[name].factor()
+            own &= levels.isin(kept[name])[codes]
+        return own
 
     def is_defined(self, x: float) -> bool:
         """Whether the formula can be evaluated there, as a logarithm or a spline cannot be everywhere."""

@@ -132,7 +132,7 @@ def reach(
     nu = np.exp(
         tolerance_factors.root(lambda x, ratio: np.log(_stretch(np.exp(x), matched) / ratio), *ends, ratio)
     )
-    s, tails = U / ratio, 2 * (1 - matched) / sides
+    s, tails = np.maximum(s[rows], U / ratio), 2 * (1 - matched) / sides
     d = se / s * t_critical(tails, df) / t_critical(tails, nu)
     factor = tolerance_factors.two_sided if sides == 2 else tolerance_factors.one_sided
     found[rows] = s * factor(d, nu, content, level)

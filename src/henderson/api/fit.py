@@ -499,8 +499,7 @@ class Fit(Generic[ModelType]):
             y
             300.0      4.64   3.05   6.87
         """
-        observation = one_of("interval", interval, ("mean", "observation")) == "observation"
-        curve = Curve(self._fitted, Request(covariate, by, at), observation, new_levels, ddf)
+        curve = Curve(self._fitted, Request(covariate, by, at), interval, new_levels, ddf)
         return inverse.invert(curve, y, Hypothesis.of(level, alternative), within, scale)
 
     def anova(self, type: int = 3, ddf: str | None = None) -> pd.DataFrame:

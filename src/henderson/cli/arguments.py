@@ -100,6 +100,15 @@ def _tables(parser: argparse.ArgumentParser) -> None:
         "integrated for short intervals of random effects, cr2 for robust ones; an unknown name lists all",
     )
     add("--level", type=float, default=0.95, help="of the intervals (default 0.95)")
+    add("--alternative", help="two-sided (default); greater for a lower limit alone; less for an upper one")
+    add("--value", type=float, help="what each estimate is tested against (default 0, or a ratio of 1)")
+    add(
+        "--equivalence",
+        type=float,
+        nargs=2,
+        metavar=("LOW", "HIGH"),
+        help="test that each estimate lies within these margins",
+    )
 
     add = parser.add_argument_group("more tables").add_argument
     add(
@@ -122,7 +131,20 @@ def _tables(parser: argparse.ArgumentParser) -> None:
     )
     add("--profile", action="store_true", help="profile-likelihood intervals for the covariance parameters")
     add("--predict", metavar="FILE", help="predictions for the rows of a file")
-    add("--interval", help="of the predictions: mean (default) or observation")
+    add(
+        "--interval",
+        help="of --predict or --invert: mean (default) or observation; of --predict, tolerance too",
+    )
+    add(
+        "--content", type=float, help="the share of new observations that tolerance limits hold (default 0.9)"
+    )
+    add(
+        "--invert",
+        action=_Pairs,
+        metavar="COVARIATE=Y,Y,...",
+        help="the covariate's value at which the response is Y",
+    )
+    add("--within", type=float, nargs=2, metavar=("LOW", "HIGH"), help="the range in which --invert looks")
     add("--no-random", action="store_true", help="predictions, residuals and leverages of the fixed effects")
     add("--conditional", action="store_true", help="predict each error from those it is correlated with")
     add("--new-levels", action="store_true", help="predict with u = 0 for levels that the fit has not seen")
@@ -169,7 +191,7 @@ def _diagnostics(parser: argparse.ArgumentParser) -> None:
         "--residuals",
         nargs="?",
         const="raw",
-        choices=("raw", "pearson", "normalized"),
+        choices=("raw", "pearson", "normalized", "studentized"),
         help="each row's fitted value and residual (default raw)",
     )
     add("--leverage", action="store_true", help="each row's leverage")

@@ -5,28 +5,34 @@ from __future__ import annotations
 import re
 from argparse import Namespace
 from collections.abc import Iterator
+from typing import Any
 
 import pandas as pd
 
 from henderson.analysis.contrast_weights import Kind
 from henderson.analysis.means import check_adjustment
+from henderson.analysis.tolerance import USUAL_CONTENT
 from henderson.api.compare import compare
 from henderson.api.fit import Fit
 from henderson.api.model import systems_of
 from henderson.api.result import fitted_of
 from henderson.cli import inputs
 from henderson.cli.output import Output
+from henderson.errors import InputError
 from henderson.formula.kernels import as_argument
 
 _DIFFERENCES = ("pairwise", "contrasts")
 # Each option that only refines a table, with those that ask for such a table.
 COMPANIONS = {
-    **dict.fromkeys(("by", "at", "margins"), ("means", *_DIFFERENCES, "trends")),
-    "scale": ("means", *_DIFFERENCES),
+    **dict.fromkeys(("by", "at"), ("means", *_DIFFERENCES, "trends", "invert")),
+    "margins": ("means", *_DIFFERENCES, "trends"),
+    "scale": ("means", *_DIFFERENCES, "invert"),
     **dict.fromkeys(("adjust", "family", "trend"), _DIFFERENCES),
     **dict.fromkeys(("kind", "contrast_weights", "control"), ("contrasts",)),
     "correlation": ("vcov", "covariance"),
-    **dict.fromkeys(("interval", "new_levels", "conditional"), ("predict",)),
+    **dict.fromkeys(("interval", "new_levels"), ("predict", "invert")),
+    **dict.fromkeys(("conditional", "content"), ("predict",)),
+    "within": ("invert",),
     "no_random": ("predict", "residuals", "leverage"),
     "reliability": ("random_effects",),
     "test": ("compare",),
@@ -56,9 +62,58 @@ def _kind(given: Namespace) -> tuple[Kind | list[Kind], object]:
     return list(kinds), given.control and [level or None for level in _parts(given.control)]
 
 
+def _hypothesis(given: Namespace) -> dict[str, Any]:
+    """The arguments that every table of estimates takes."""
+    return {
+        "alternative": given.alternative or "two-sided",
+        "value": given.value,
+        "equivalence": given.equivalence,
+    }
+
+
+def _tested(given: Namespace, table: Output) -> Output:
+    """The table, with the hypothesis in its title unless that is the usual one."""
+    said = [f"alternative: {given.alternative}"] * bool(given.alternative)
+    if given.value is not None:
+        said.append(f"against {given.value:g}")
+    if given.equivalence:
+        said.append("equivalence within {:g} and {:g}".format(*given.equivalence))
+    return table._replace(title=", ".join([table.title or "", *said]))
+
+
+def _at(given: Namespace, frame: pd.DataFrame) -> dict[str, object]:
+    return {name: _values(text, frame.get(name)) for name, text in (given.at or {}).items()}
+
+
+def _inversions(given: Namespace, fit: Fit, frame: pd.DataFrame) -> Iterator[Output]:
+    if len(given.invert or ()) > 1:
+        raise InputError("--invert takes one covariate.")
+    for covariate, y in (given.invert or {}).items():
+        interval, alternative = given.interval or "mean", given.alternative or "two-sided"
+        table = fit.invert(
+            covariate,
+            _values(y),
+            given.level,
+            at=_at(given, frame),
+            interval=interval,
+            alternative=alternative,
+            by=given.by,
+            new_levels=given.new_levels,
+            within=given.within,
+            scale=given.scale or "model",
+            ddf=given.ddf,
+        )
+        yield Output("inversion", f"{covariate} at which the {interval} is y ({alternative})", table)
+
+
 def _of_means(given: Namespace, fit: Fit, frame: pd.DataFrame) -> Iterator[Output]:
-    at = {name: _values(text, frame.get(name)) for name, text in (given.at or {}).items()}
-    grid = {"by": given.by, "ddf": given.ddf, "level": given.level, "at": at}
+    grid = {
+        "by": given.by,
+        "ddf": given.ddf,
+        "level": given.level,
+        "at": _at(given, frame),
+        **_hypothesis(given),
+    }
     grid["weights"] = given.margins or "equal"
     scale = given.scale or "model"
     differences = {**grid, "scale": scale, "family": given.family or "by", "trend": given.trend}
@@ -122,9 +177,13 @@ def _predictions(given: Namespace, fit: Fit) -> Output:
         interval=interval,
         new_levels=given.new_levels,
         conditional=given.conditional,
+        content=given.content,
+        **_hypothesis(given),
     )
     title = "Conditional predictions" if given.conditional else "Predictions"
-    return Output("predictions", f"{title} (intervals for the {interval})", table)
+    held = f"tolerance limits for {100 * (given.content or USUAL_CONTENT):g}% of new observations"
+    limits = held if interval == "tolerance" else f"intervals for the {interval}"
+    return Output("predictions", f"{title} ({limits})", table)
 
 
 def _comparison(given: Namespace, fit: Fit, frame: pd.DataFrame) -> Output:
@@ -153,7 +212,12 @@ def tables(given: Namespace, fit: Fit, frame: pd.DataFrame) -> Iterator[Output]:
     ddf, level = given.ddf, given.level
     if given.anova:
         yield Output("anova", f"Type {given.anova} tests of the fixed terms", fit.anova(given.anova, ddf))
-    yield from _of_means(given, fit, frame)
+    estimates = list(_of_means(given, fit, frame))
+    # The hypothesis is about the tables that were asked for, and without any about the coefficients.
+    others = estimates or given.predict or (given.invert and given.value is None and not given.equivalence)
+    if not others and (given.alternative or given.value is not None or given.equivalence):
+        estimates = [Output("tests", "Fixed effects", fit.coefficients(ddf, level, **_hypothesis(given)))]
+    yield from (_tested(given, table) for table in estimates)
     if given.random_effects:
         table = fit.random_effects(None, ddf, level, reliability=given.reliability)
         yield Output("random_effects", "Predicted random effects", table)
@@ -165,6 +229,7 @@ def tables(given: Namespace, fit: Fit, frame: pd.DataFrame) -> Iterator[Output]:
     yield from _of_variances(given, fit)
     yield from _of_rows(given, fit, frame)
     if given.predict:
-        yield _predictions(given, fit)
+        yield _tested(given, _predictions(given, fit))
+    yield from _inversions(given, fit, frame)
     if given.compare:
         yield _comparison(given, fit, frame)

@@ -97,7 +97,8 @@ def _joined(index: pd.Index, levels: range) -> pd.Index:
     return pd.Index([printable(":".join(row)) for row in zip(*parts, strict=True)] or [""] * len(index))
 
 
-def _name_levels(ax: Axes, names: pd.Index) -> None:
+def name_levels(ax: Axes, names: pd.Index) -> None:
+    """Put the names along the x axis, at 0, 1, 2 and so on."""
     shown = np.arange(0, len(names), -(-len(names) // MOST_LABELS))
     upright = sum(len(name) + 1 for name in names[shown]) > LEVEL_TEXT
     ax.set_xticks(shown, names[shown], rotation=90 * upright, fontsize="small" if upright else None, **TEXT)
@@ -118,7 +119,7 @@ def means(table: pd.DataFrame, by: int, numeric: bool, y_name: str, where: Where
     if numeric:
         x = index.get_level_values(-1).to_numpy(float)
     else:
-        _name_levels(ax, levels)
+        name_levels(ax, levels)
     step = np.diff(np.unique(x)).min() if len(levels) > 1 else 1
     step = min(step, np.ptp(x) * LONGEST_STEP) if numeric and len(levels) > 1 else step
     shifts = (np.arange(len(lines)) - (len(lines) - 1) / 2) * step * min(0.1, DODGE / len(lines))

@@ -105,8 +105,8 @@ def _deviations(fitted: Fitted, independent: Independent, level: float) -> tuple
         for cause, marked in (profile.refusals | profile.doubts).items()
         if (marked & ~known).any()
     }
-    if not remarks and np.isnan(upper).any():
-        remarks = {"has no upper limit, as its search failed": np.isnan(upper)}
+    if (failed := np.isnan(upper) & ~np.any(list(profile.refusals.values()), axis=0)).any():
+        remarks["has no upper limit, as its search failed, so the tolerance limits are NaN"] = failed
     for cause, marked in remarks.items():
         warn(f"The variance of a new observation, in {marked[kind].sum():,} of the rows, {cause}.")
     return np.sqrt(variances), np.sqrt((upper / unit[first])[kind] * unit)

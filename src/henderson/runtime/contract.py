@@ -75,7 +75,8 @@ def _evaluate(A: Array, B: Array, *, labels: tuple[str, ...]) -> Array:
         axes = out + summed
         shape = [sizes[label] for label in axes]
         product = lax.mul(_spread(A, left, axes, shape), _spread(B, right, axes, shape))
-        return lax.reduce_sum(product, tuple(range(len(out), len(axes))))
+        # Under its default options XLA hands a plain sum to YNNPACK, which is ten times slower on short axes.
+        return lax.reduce(product, 0.0, lambda a, b: a - (-b), tuple(range(len(out), len(axes))))
     if _is_batch_times_vectors(labels, sizes):
         # XLA would merge the batch with the matrices' rows, and then fill them at a quarter of the speed.
         B, right = lax.broadcast(B, (sizes[out[0]],)), out[0] + right

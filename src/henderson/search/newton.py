@@ -44,6 +44,8 @@ WIDENING, NARROWING = 2, 0.4
 LONGEST_DETOUR = 3
 # Most searches end within this many steps. After them, one that is too slow to overtake the best is given up.
 PATIENCE = 30
+# So is one that is behind the best by the first, and by the second times its decrement on top of that.
+WELL_BEHIND, HOPELESS = 0.5, 100
 # A step that leaves the model is cut to these shares, first and afterwards, until the damping is this large.
 FIRST_CUT, LATER_CUT, MOST_DAMPING_TO_CUT = 0.9, 0.4, 20
 # Information this many times its floor belongs to a variance of 1e-40 of y's: far below its rounding.
@@ -136,10 +138,11 @@ def _heads_for(best: Point, point: Point, trial: Array) -> Array:
 
 
 def _lags(search: Search, before: State, point: Point) -> Array:
-    """Whether a long search, at the pace of its last step, would end below the best optimum."""
+    """Whether a search has settled well below the best optimum, or is too slow to overtake it."""
     pace = before.current.expansion.value - point.expansion.value
     behind = point.expansion.value - before.best.expansion.value
-    return (before.step > PATIENCE) & (pace * (search.steps - before.step) < behind)
+    settled = (before.step >= 2) & (behind > WELL_BEHIND + HOPELESS * point.decrement)
+    return settled | ((before.step > PATIENCE) & (pace * (search.steps - before.step) < behind))
 
 
 def _at_pole(plan: Plan, box: Box, variance: Array, point: Point) -> Array | bool:

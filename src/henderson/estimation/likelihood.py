@@ -13,9 +13,9 @@ from henderson.estimation import drivers
 from henderson.mme import Data, Layout, Response, attach, expected_information, typical_variance
 from henderson.runtime.compiled import Program
 from henderson.runtime.devices import Alone, take
-from henderson.search import feasible
+from henderson.search import feasible, newton
 from henderson.search.newton import Plan, Search
-from henderson.search.outcome import Outcome
+from henderson.search.outcome import Outcome, conclude
 from henderson.search.space import Space
 
 # How far from a singular R derivatives are taken: this share of the way to the start, or these standard
@@ -26,6 +26,7 @@ INSET_SHARE, INSET_STANDARD_ERRORS = 3e-5, 1e-2
 IDLE_FLOOR = 1e300
 
 _coordinates, _beside = Program(feasible.coordinates), Program(folds.beside)
+_conclude = Program(conclude)
 
 
 @Program
@@ -77,13 +78,15 @@ class Likelihood:
         """The expected information about the parameters x of a `layout`: the search's, or the system's."""
         return _expected((layout, self.space.plan.reml), self.data, self.response, x)
 
-    def with_expected(self, outcome: Outcome) -> Outcome:
-        """The outcome with the expected information, which the search of a large model goes without."""
-        if self.space.plan.exact:
-            return outcome
-        point = outcome.point
-        expected = self.expected(self.space.plan.layout, point.x)
-        return outcome._replace(point=point._replace(expansion=point.expansion._replace(expected=expected)))
+    def expected_at(self, x: np.ndarray) -> Outcome:
+        """An outcome at x for its expected information, which a large model's search goes without."""
+        plan = self.space.plan
+        if plan.exact:
+            return self.assess(x)
+        state = newton.begin(plan, self.data, self._from(x))
+        expansion = state.best.expansion._replace(expected=self.expected(plan.layout, x))
+        state = state._replace(best=state.best._replace(expansion=expansion))
+        return _conclude(plan, self.space.search.box, self.variance, state)
 
     def coordinates(self, theta: np.ndarray) -> np.ndarray:
         """The x of the engine's θ."""

@@ -140,5 +140,5 @@ def theta_root(problem: Problem, system: System, one: Estimates, y: np.ndarray |
     box = likelihood.space.search.box
     x = np.clip(likelihood.coordinates(one.derivatives_at), box.lower, box.upper)
     if problem.information == "expected":
-        return uncertainty.root(likelihood, likelihood.with_expected(likelihood.assess(x)), "expected")
+        return uncertainty.root(likelihood, likelihood.expected_at(x), "expected")
     return uncertainty.root(likelihood, likelihood.assess(x, exact=True), problem.information)

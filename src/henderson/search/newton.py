@@ -19,7 +19,7 @@ from henderson.mme import Data, Expansion, Layout, Numbers, covariances, expand,
 from henderson.search import feasible
 from henderson.search.feasible import Box
 from henderson.search.status import Status
-from henderson.search.step import Caution, propose, unbounded
+from henderson.search.step import Caution, propose
 
 # The decrement is about twice the log-likelihood that is left to gain: (distance in standard errors)².
 # A search aims for the first. On the average information it converges only linearly, and aims for the second.
@@ -217,7 +217,6 @@ def _advance(
         # A straight step falls off a curved ridge, such as variance ∝ range. A few more from where it fell
         # often regain the ridge far ahead, where damped steps would crawl.
         astray = valid & ~accepted & (state.detour < LONGEST_DETOUR)
-        astray &= ~(unbounded(box).any() & plan.layout.by_user)
         origin, caution = _select(astray, (tried, Caution(0 * damping, True, radius)), (origin, caution))
         damping = jnp.where(astray, state.damping, damping)
         detour = jnp.where(astray, state.detour + 1, 0)

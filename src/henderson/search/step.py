@@ -94,7 +94,7 @@ def _solved(face: Face, gap: Array, H: Array) -> tuple[Array, Array]:
     return matmul(R, jnp.sum(inverse * pull, axis=1)), jnp.isfinite(logdet)
 
 
-def unbounded(box: Box) -> Array:
+def _unbounded(box: Box) -> Array:
     """(k,): the shapes that have no bound, if they are as many as the weights of a network."""
     free = (box.power == 0) & jnp.isinf(box.lower) & jnp.isinf(box.upper)
     return free & (jnp.sum(free) >= NETWORK)
@@ -149,7 +149,11 @@ def _step(
     if layout.by_user:
         curvature = jnp.where(gain < NEAR * len(x), damped[:, :, 0], damped[:, :, 1])
         move = _within_reach(
-            face, gap, curvature, move, unbounded(box) * scale / (caution.radius * jnp.maximum(jnp.abs(x), 1))
+            face,
+            gap,
+            curvature,
+            move,
+            _unbounded(box) * scale / (caution.radius * jnp.maximum(jnp.abs(x), 1)),
         )
 
     trial = feasible.project(layout, box, face.point + scale * move, scale).point

@@ -50,6 +50,28 @@ def _dot(left: Blocks, right: Blocks) -> Array:
     return jax.tree.reduce(jnp.add, jax.tree.map(lambda a, b: jnp.sum(a * b), left, right))
 
 
+def _is_homogeneous(layout: Layout, data: Data) -> bool:
+    """Whether V(cθ) = c V(θ), and θ has more in it than that scale."""
+    known = layout.residual is None or (data.base is not None and data.base.known is not None)
+    return layout.linear and not known and layout.count > 1
+
+
+def _completed(rows: Callable[[Array], Array], theta: Array, slopes: Array, exact: bool) -> Array:
+    """The Hessians (k, ·, k) of the log-determinants D and of Q = y'Py, from all of their `rows` but one.
+
+    If V is homogeneous in θ, Euler's theorem gives ∇²D θ = −∇D and ∇²Q θ = −2∇Q. The row left to that is the
+    one whose parameter has the largest share of θ'∇D, the degrees of freedom, so that no digits are lost.
+    """
+    k, along_theta = len(theta), -(slopes * np.array([[1], [2]]))[0 if exact else 1 :]
+    j = jnp.argmax(jnp.abs(theta * slopes[0]))
+    others, own = np.arange(k - 1), np.arange(k) == j
+    directions = (np.arange(k) == (others + (others >= j))[:, None]).astype(float)
+    partial_rows = jnp.sum(directions[:, :, None, None] * rows(directions)[:, None], axis=0)
+    row = jnp.sum(partial_rows * own, axis=-1).T
+    corner = jnp.sum(own * along_theta - theta * row, axis=-1, keepdims=True) / jnp.sum(own * theta)
+    return partial_rows + own[:, None, None] * (row + own * corner)
+
+
 def expand(layout: Layout, data: Data, theta: Array, reml: bool, exact: bool = True) -> Expansion:
     """The expansion at θ. The `exact` one costs products of dense matrices; the other only solves."""
     to_blocks = partial(covariances, layout, data)
@@ -75,9 +97,16 @@ def expand(layout: Layout, data: Data, theta: Array, reml: bool, exact: bool = T
     slopes = jax.vmap(pull)(gradients)[0]
     value = (sum(values) + data.constants[int(reml)]) / 2
     value = jnp.where(values[1] < -NEGATIVE_SQUARES, jnp.nan, value)
-    hessians = for_each(
-        lambda e: jax.vmap(pull)(change(along(to_blocks, e)(theta)))[0], jnp.eye(len(theta)), footprint(data)
-    )
+
+    def rows(directions: Array) -> Array:
+        return for_each(
+            lambda e: jax.vmap(pull)(change(along(to_blocks, e)(theta)))[0], directions, footprint(data)
+        )
+
+    if _is_homogeneous(layout, data):
+        hessians = _completed(rows, theta, slopes, exact)
+    else:
+        hessians = rows(jnp.eye(len(theta)))
     if not exact:
         return Expansion(value, slopes, hessians[:, 0] / 4, hessians[:, 0] / 4, solution)
     observed = jnp.sum(hessians, axis=1) / 2

@@ -19,10 +19,6 @@ from study_data import cells, exponential_kernel, places, trials
 import henderson as hd
 
 SAME_LIKELIHOOD, SCORING_STEPS = 1e-5, 30
-XLA_OPTIONS = {
-    "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-}
 
 
 def scoring(data, Y):
@@ -87,9 +83,7 @@ def own_vmap():
     model = hd.Model.from_formula("y ~ t + (t | subject)", trials(1))
     Y = model.simulate([4, 0.1, 0.25, 1], [0, 0.1], 2000, seed=1).to_numpy()
     fit = jax.jit(jax.vmap(model.fit_theta))
-    tuned = jax.jit(jax.vmap(model.fit_theta), compiler_options=XLA_OPTIONS)
     theta, seconds = timed(lambda: np.asarray(fit(Y.T)))
-    print(f"with the compiler options of docs/jax.md: {timed(lambda: np.asarray(tuned(Y.T)))[1]:.2f} s")
     logliks = jax.jit(jax.vmap(lambda y, theta: model.replace(y=y).loglik(theta)))(Y.T, theta)
     return (np.asarray(logliks), seconds), timed(lambda: model.fit_many(Y).loglik), 0.5
 

@@ -144,7 +144,9 @@ def _row(curve: Curve, solution: Solution, sides: list[int]) -> tuple[list[float
     asked = np.array([lower if side < 0 else upper for side in sides])
     if len(pieces) > 1 or np.isinf(asked).any():
         shape = "unbounded" if len(pieces) == 1 else f"in {'two' if len(pieces) == 2 else len(pieces)} pieces"
-        cause = ", as where the slope is not significant" * bool(np.isinf(pieces).any())
+        cause = ", as where the slope is not significant or the range that is looked at ends" * bool(
+            np.isinf(pieces).any()
+        )
         stretches = " and ".join(f"{low:.6g} to {high:.6g}" for low, high in pieces)
         remarks.append(f"the set that the band allows is {shape}{cause}: {stretches}")
     given, slack = np.append(asked, estimate), ROUNDING * (curve.high - curve.low)

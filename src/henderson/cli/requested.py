@@ -214,16 +214,18 @@ def tables(given: Namespace, fit: Fit, frame: pd.DataFrame) -> Iterator[Output]:
         yield Output("anova", f"Type {given.anova} tests of the fixed terms", fit.anova(given.anova, ddf))
     estimates = list(_of_means(given, fit, frame))
     # The hypothesis is about the tables that were asked for, and without any about the coefficients.
-    others = estimates or given.predict or (given.invert and given.value is None and not given.equivalence)
-    if not others and (given.alternative or given.value is not None or given.equivalence):
+    takes_all = estimates or given.predict or given.random_effects
+    side_left = given.alternative and not (given.invert or given.confint)
+    if not takes_all and (side_left or given.value is not None or given.equivalence):
         estimates = [Output("tests", "Fixed effects", fit.coefficients(ddf, level, **_hypothesis(given)))]
     yield from (_tested(given, table) for table in estimates)
     if given.random_effects:
-        table = fit.random_effects(None, ddf, level, reliability=given.reliability)
-        yield Output("random_effects", "Predicted random effects", table)
+        table = fit.random_effects(None, ddf, level, reliability=given.reliability, **_hypothesis(given))
+        yield _tested(given, Output("random_effects", "Predicted random effects", table))
     if given.confint:
         title = f"Intervals for the covariance parameters ({given.confint})"
-        yield Output("confint", title, fit.confint(level=level, method=given.confint))
+        table = fit.confint(level=level, method=given.confint, alternative=given.alternative or "two-sided")
+        yield Output("confint", title, table)
     if given.profile:
         yield Output("profile", "Profile-likelihood intervals", fit.profile(level=level).intervals)
     yield from _of_variances(given, fit)

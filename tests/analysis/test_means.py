@@ -9,6 +9,7 @@ from scipy import stats
 import henderson as hd
 from henderson.analysis import studentized_range
 from henderson.analysis.multiplicity import adjusted
+from henderson.inference.hypothesis import Hypothesis
 
 COLUMNS = ["estimate", "se", "df"]
 
@@ -149,7 +150,8 @@ def differences(t, df):
 
 def test_tukeys_intervals_end_where_p_is_the_level():
     df = np.append(np.geomspace(2, 500, 14), np.inf)
-    half = adjusted(differences(np.zeros(15), df), "tukey", [studentized_range.of_means(6)], 0.95)["upper"]
+    law = studentized_range.of_means(6)
+    half = adjusted(differences(np.zeros(15), df), "tukey", lambda _: [law], Hypothesis(0.95))["upper"]
     assert_allclose(stats.studentized_range.sf(np.sqrt(2) * half, 6, df), 0.05, rtol=1e-6)
 
 
@@ -158,7 +160,7 @@ def test_holm_rejects_what_the_step_down_procedure_does(t):
     table = differences(np.array(t), np.full(len(t), 12.0))
     p = np.sort(table["p"])
     rejected = np.cumprod(p <= 0.05 / np.arange(len(p), 0, -1)).sum()
-    assert (adjusted(table, "holm", [], 0.95)["p"] <= 0.05).sum() == rejected
+    assert (adjusted(table, "holm", None, Hypothesis(0.95))["p"] <= 0.05).sum() == rejected
 
 
 @pytest.mark.parametrize(

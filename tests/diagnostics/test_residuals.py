@@ -95,8 +95,8 @@ def test_marginal_ones_have_the_residual_sum_of_squares(fits):
 
 
 def test_refusals(fits, bcg, monkeypatch):
-    with pytest.raises(hd.InputError, match="kind is 'studentized'; it must be one of 'raw', 'pearson'"):
-        fits("sleep").residuals(kind="studentized")
+    with pytest.raises(hd.InputError, match="kind is 'deleted'; it must be one of 'raw', 'pearson'"):
+        fits("sleep").residuals(kind="deleted")
     with pytest.raises(hd.InputError, match="no random term 'pearson'"):
         fits("sleep").residuals("pearson")
     exact = hd.fit("y ~ Latitude + (1 | Study)", bcg, fixed={"Residual.var": 0})

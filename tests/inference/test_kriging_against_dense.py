@@ -17,6 +17,7 @@ from henderson.core.methods import METHODS
 from henderson.estimation.estimates import Estimates
 from henderson.inference import predict
 from henderson.inference.estimator import Estimator
+from henderson.inference.hypothesis import Hypothesis
 from henderson.mme import System
 from henderson.runtime.devices import Alone, take
 
@@ -198,7 +199,7 @@ def check(study, ddf, form, Sigma=None, digits=8):
     Sigma = np.linalg.inv(dense.information(theta)) if Sigma is None else Sigma
     new, tolerance = study.rows[study.rows.y.isna()], 10.0**-digits
     forecast = predict.Forecast(True, study.observation, False, study.conditional)
-    found = predict.predict(estimator_at(study, theta, Sigma), new, forecast, METHODS[ddf], 0.95)
+    found = predict.predict(estimator_at(study, theta, Sigma), new, forecast, METHODS[ddf], Hypothesis(0.95))
     assert found.index.equals(new.index)
     offset = new.o if "offset" in study.options else 0
     close(found.estimate, dense.estimate(theta, functions) + offset, tolerance)

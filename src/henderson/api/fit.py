@@ -497,7 +497,7 @@ class Fit(Generic[ModelType]):
             >>> fit.invert("Days", 300).round(2)
                    estimate  lower  upper
             y
-            300.0      4.64   3.05   6.87
+            300.0      4.64   3.08   7.08
         """
         curve = Curve(self._fitted, Request(covariate, by, at), interval, new_levels, ddf)
         return inverse.invert(curve, y, Hypothesis.of(level, alternative), within, scale)

@@ -9,8 +9,8 @@ import numpy as np
 
 from henderson.analysis import inverse
 from henderson.analysis import variogram as variograms
-from henderson.analysis.curve import Curve
 from henderson.analysis.intervals import confint as intervals
+from henderson.analysis.mean_curve import MeanCurve
 from henderson.analysis.means import Request
 from henderson.api.result import fitted_of
 from henderson.errors import InputError
@@ -248,7 +248,7 @@ def inversion(
     """
     if np.ndim(y):
         raise InputError("This plot takes one y.")
-    curve = Curve(fitted_of(fit, "This plot"), Request(covariate, by, at), interval, new_levels, ddf)
+    curve = MeanCurve(fitted_of(fit, "This plot"), Request(covariate, by, at), interval, new_levels, ddf)
     hypothesis = Hypothesis.of(level, alternative)
     table = inverse.invert(curve, y, hypothesis, within, "model")
     return decision_figures.inversion(curve, y, table, inverse.band_of(hypothesis), ax)

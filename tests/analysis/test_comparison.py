@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 import henderson as hd
 from henderson.analysis.comparison import check_comparable
 from henderson.analysis.nesting import covariance_within
+from henderson.estimation.problem import Problem
 
 
 def test_the_likelihood_ratio_is_lme4s(sleep, slopes, reference):
@@ -58,9 +59,8 @@ def test_nesting_is_judged_by_the_covariance_itself(sleep, small, large, within)
     data.loc[0, "almost"] = 309
 
     def problem(random="(1 | Subject)", fixed=None, **options):
-        return hd.Model.from_formula(f"Reaction ~ Days + {random}", data, **options)._problem(
-            "reml", "expected", None, fixed
-        )
+        model = hd.Model.from_formula(f"Reaction ~ Days + {random}", data, **options)
+        return Problem.of(model._systems, "reml", "expected", fixed=fixed)
 
     assert covariance_within(problem(**small), problem(**large)) == within
 

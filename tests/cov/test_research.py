@@ -215,6 +215,22 @@ def test_the_marginal_solver_gives_the_tables_of_the_reference():
     assert_allclose(*tables, rtol=1e-7)
 
 
+def test_the_marginal_solver_takes_traced_data():
+    model = hd.Model.from_formula("y ~ x + sp_exp(a + b)", DATA.assign(x=DATA.a), solver="marginal")
+    weights, kept = DATA.w.mask(DATA.index == 3, 0).to_numpy(), DATA.index != 3
+
+    @jax.jit
+    def slope(y, X, weights):
+        found = model.replace(y=y, X=X, weights=weights).estimate([1, 0.3, 0.2], "x", "asymptotic")
+        return jnp.append(found.estimate, found.se)
+
+    V = (np.exp(-DISTANCE / 0.3) + np.diag(0.2 / DATA.w))[np.ix_(kept, kept)]
+    Phi = np.linalg.inv(X[kept].T @ np.linalg.solve(V, X[kept]))
+    b = Phi @ X[kept].T @ np.linalg.solve(V, DATA.y[kept])
+    with jax.enable_x64(True):
+        assert_allclose(slope(DATA.y.to_numpy(), X, weights), [b[1], Phi[1, 1] ** 0.5], rtol=1e-9)
+
+
 def test_a_field_beyond_the_limit_is_refused_at_once():
     with pytest.raises(hd.InputError, match="limit is 10,000"):
         hd.Model.from_formula(

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import threading
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,11 +16,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from threadpoolctl import threadpool_limits
 
 import henderson as hd
 from henderson.core.at_theta import Question
 from henderson.core.methods import METHODS
+from henderson.estimation.problem import Problem
 from henderson.inference.questions import answer
+from henderson.repeated import schedule
 from henderson.runtime import placement
 from henderson.runtime.compiled import Program
 from henderson.runtime.devices import mapped
@@ -82,7 +86,7 @@ def test_a_loop_over_lanes_would_be_seen():
 )
 @pytest.mark.parametrize("weighted", [False, True])
 def test_programs_lower_for_cuda_without_a_host_call(data, Y, formula, residual, weighted):
-    problem = hd.Model.from_formula(formula, data, residual)._problem("reml", "expected", None, None)
+    problem = Problem.of(hd.Model.from_formula(formula, data, residual)._systems, "reml", "expected")
     space = problem.reweighted_space if weighted else problem.batch_space
     system, k, real = space.system, space.system.layout.count, np.ones(40, bool)
     responses = problem.reweighting.reduce(Y.T, 1 + Y.T**2, None)[0] if weighted else system.respond(Y.T)
@@ -158,13 +162,24 @@ def test_without_an_accelerator_both_the_fit_and_the_check_say_so(oneway, Y):
         oneway.replace(y=Y[:, 9]).fit(device="abacus")
 
 
+def test_threads_share_the_cores_with_blas_and_leave_it_as_it_was(monkeypatch):
+    def blas_threads(_=None):
+        return {each["num_threads"] for each in schedule._blas().info()}
+
+    monkeypatch.setattr(schedule, "_cores", lambda: 4)
+    for users, share in ((4, 2), (1, 1)):
+        with threadpool_limits(users, "blas"):
+            assert all(during <= {share} for during in schedule.on_threads(blas_threads, range(2)))
+            assert blas_threads() <= {users}
+
+
 def test_a_dask_array_needs_no_client(oneway, Y, many):
     array = pytest.importorskip("dask.array").from_array(Y, chunks=(20, 7))
     assert_array_equal(oneway.fit_many(array, chunk=16).theta, many.theta)
 
 
 @pytest.mark.slow
-def test_a_cluster_survives_the_loss_of_a_worker(oneway, Y, many):
+def test_a_cluster_survives_the_loss_of_a_worker(data, oneway, Y, many):
     distributed, da = pytest.importorskip("distributed"), pytest.importorskip("dask.array")
 
     def hold(block, block_id=None):
@@ -214,4 +229,8 @@ def test_a_cluster_survives_the_loss_of_a_worker(oneway, Y, many):
         weighted = oneway.fit_many(there[0], weights=there[1], chunk=16, client=client)
         assert_array_equal(weighted.random_effects(), oneway.fit_many(Y, weights=W).random_effects())
         assert_array_equal(oneway.scan(there[2], client=client).test("scan").p, oneway.scan(S).test("scan").p)
+
+        studies = pd.concat([data.assign(y=Y[:, j], study=j).iloc[j:] for j in range(9, 12)])
+        fit_by = partial(hd.fit_by, "y ~ arm + x + (1 | g)", studies, "study", chunk=2)
+        assert_allclose(fit_by(client=client).coefficients(), fit_by().coefficients(), rtol=1e-9)
     assert_array_equal(remote.coefficients(), many.coefficients())

@@ -10,6 +10,7 @@ from oracle import Dense
 import henderson as hd
 from henderson.core.methods import METHODS
 from henderson.estimation.batch import has_one_optimum
+from henderson.estimation.problem import Problem
 from henderson.mme.prepare import system
 
 
@@ -61,7 +62,7 @@ def test_balanced_slopes_need_one_start_and_may_be_singular(sleepstudy):
 
     def single(formula, data):
         return has_one_optimum(
-            hd.Model.from_formula(formula, data)._problem("reml", "expected", None, None).batch_space
+            Problem.of(hd.Model.from_formula(formula, data)._systems, "reml", "expected").batch_space
         )
 
     assert single(formula, sleepstudy)

@@ -15,7 +15,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from henderson.analysis import logarithm
-from henderson.analysis.curve import Curve
+from henderson.analysis.mean_curve import MeanCurve
 from henderson.errors import InputError, collected, listing, warn
 from henderson.inference.hypothesis import Hypothesis
 
@@ -39,7 +39,7 @@ class Solution(NamedTuple):
     pieces: np.ndarray
 
 
-def _outwards(curve: Curve, edge: float, side: int, end: float) -> np.ndarray:
+def _outwards(curve: MeanCurve, edge: float, side: int, end: float) -> np.ndarray:
     """Nodes from the `edge` of the data towards the `end`, as far as the formula is defined."""
     nodes = edge + side * (curve.high - curve.low) * DISTANCES
     nodes = np.append(
@@ -57,7 +57,7 @@ def _outwards(curve: Curve, edge: float, side: int, end: float) -> np.ndarray:
     return np.array(found)
 
 
-def _nodes(curve: Curve, within: tuple[float, float]) -> np.ndarray:
+def _nodes(curve: MeanCurve, within: tuple[float, float]) -> np.ndarray:
     """In order. Some are even in the logarithm, for a covariate such as a series of dilutions."""
     parts = [np.linspace(curve.low, curve.high, INNER_NODES)]
     parts += [_outwards(curve, curve.low, -1, within[0]), _outwards(curve, curve.high, 1, within[1])]
@@ -68,7 +68,7 @@ def _nodes(curve: Curve, within: tuple[float, float]) -> np.ndarray:
 
 
 def _solve(
-    curve: Curve, cell: int, nodes: np.ndarray, y: np.ndarray, band: Hypothesis
+    curve: MeanCurve, cell: int, nodes: np.ndarray, y: np.ndarray, band: Hypothesis
 ) -> tuple[list[Solution], bool]:
     """The solution for each y, and whether the line is monotone over the data."""
     from scipy.optimize import elementwise
@@ -111,7 +111,7 @@ def _solve(
     return solutions, bool(np.all(steps >= -noise) or np.all(steps <= noise))
 
 
-def _on_measured_branch(curve: Curve, solution: Solution) -> Solution:
+def _on_measured_branch(curve: MeanCurve, solution: Solution) -> Solution:
     """For a curve that is monotone over the data and crosses y there: without what it does far from them."""
     crossings, pieces = solution
     slack = ROUNDING * (curve.high - curve.low)
@@ -122,7 +122,7 @@ def _on_measured_branch(curve: Curve, solution: Solution) -> Solution:
     return Solution(inside, near if np.isfinite(near).all() else pieces)
 
 
-def _row(curve: Curve, solution: Solution, sides: list[int]) -> tuple[list[float], list[str]]:
+def _row(curve: MeanCurve, solution: Solution, sides: list[int]) -> tuple[list[float], list[str]]:
     """The estimate and the limits, and what must be said of them."""
     (crossings, pieces), remarks = solution, []
     estimate = crossings[0] if len(crossings) == 1 else np.nan
@@ -186,7 +186,9 @@ def band_of(hypothesis: Hypothesis) -> Hypothesis:
     return Hypothesis(1 - 2 * hypothesis.tail)
 
 
-def invert(curve: Curve, y: ArrayLike, hypothesis: Hypothesis, within: object, scale: str) -> pd.DataFrame:
+def invert(
+    curve: MeanCurve, y: ArrayLike, hypothesis: Hypothesis, within: object, scale: str
+) -> pd.DataFrame:
     """The table of `Fit.invert`."""
     given, band, logged = (
         _responses(y),

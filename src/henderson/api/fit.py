@@ -26,9 +26,9 @@ from henderson.analysis import (
     tolerance,
 )
 from henderson.analysis.contrast_weights import Kind
-from henderson.analysis.curve import Curve
 from henderson.analysis.intervals import confint as intervals
 from henderson.analysis.intervals.estimands import Of
+from henderson.analysis.mean_curve import MeanCurve
 from henderson.analysis.means import Request
 from henderson.analysis.means_query import MeansQuery
 from henderson.analysis.profile import Profile, profile
@@ -499,7 +499,7 @@ class Fit(Generic[ModelType]):
             y
             300.0      4.64   3.08   7.08
         """
-        curve = Curve(self._fitted, Request(covariate, by, at), interval, new_levels, ddf)
+        curve = MeanCurve(self._fitted, Request(covariate, by, at), interval, new_levels, ddf)
         return inverse.invert(curve, y, Hypothesis.of(level, alternative), within, scale)
 
     def anova(self, type: int = 3, ddf: str | None = None) -> pd.DataFrame:

@@ -9,11 +9,10 @@ from henderson.api.fits import Fits
 from henderson.api.model import Model, model_of, with_solver
 from henderson.api.result import Frame
 from henderson.api.update import OF_THE_MODEL
-from henderson.checks import one_of, positive_count
+from henderson.checks import one_of
 from henderson.errors import InputError
 from henderson.estimation import diagnoses, pipeline
-from henderson.estimation import options as values
-from henderson.estimation.problem import INFORMATION, LIKELIHOODS, Problem
+from henderson.estimation.problem import Problem
 from henderson.formula import data_sets
 from henderson.mme import SOLVERS, Systems
 from henderson.repeated.job_by import JobBy
@@ -54,15 +53,14 @@ def fit_by(formula: str, data: Frame, by: str, **options: Any) -> Fits[Model]:
     sets, infinite = data_sets.read(
         formula, data, by, {name: options[name] for name in OF_THE_MODEL if name in options}
     )
-    design, starts = sets.design, options.get("starts")
-    design.require_response("fit_by")
-    problem = Problem(
-        Systems(design, solver=solver),
-        one_of("method", options.get("method", "reml"), LIKELIHOODS),
-        one_of("information", options.get("information", "expected"), INFORMATION),
-        values.by_number(design, "start", options.get("start")),
-        values.by_number(design, "fixed", options.get("fixed")),
-        starts=None if starts is None else positive_count("starts", starts),
+    sets.design.require_response("fit_by")
+    problem = Problem.of(
+        Systems(sets.design, solver=solver),
+        options.get("method", "reml"),
+        options.get("information", "expected"),
+        options.get("start"),
+        options.get("fixed"),
+        options.get("starts"),
     )
     job = JobBy(problem, options.get("device"), sets=sets)
     run = Run.of(job, job.responses, *(options.get(name) for name in ("chunk", "client", "progress")))

@@ -31,7 +31,7 @@ from henderson.design.observations import NOTHING, Observations
 from henderson.design.precision import Precision
 from henderson.design.reparametrized import as_penalty, reparametrized
 from henderson.errors import InputError, warn
-from henderson.estimation import algorithms, diagnoses, options, pipeline, stated
+from henderson.estimation import algorithms, diagnoses, pipeline, stated
 from henderson.estimation.algorithms import Algorithm
 from henderson.estimation.estimates import Estimates
 from henderson.estimation.problem import INFORMATION, LIKELIHOODS, METHODS, Problem
@@ -234,9 +234,7 @@ class Model:
             >>> plan.at([1400, 950]).coefficients()[["se", "df"]].round(1).loc["Days"].tolist()
             [0.8, 161.0]
         """
-        problem = replace(
-            self._problem(one_of("method", method, LIKELIHOODS), information, None, None), stated=True
-        )
+        problem = replace(Problem.of(self._systems, method, information), stated=True)
         if information == "observed":
             self._design.require_response("The observed information")
         values = whole_theta(self._design, theta)
@@ -279,23 +277,6 @@ class Model:
     @property
     def _inputs(self) -> pure.Inputs:
         return pure.Inputs(self._original, self._new)
-
-    def _problem(
-        self,
-        method: str,
-        information: str,
-        start: Values | None,
-        fixed: Values | None,
-        starts: int | None = None,
-    ) -> Problem:
-        return Problem(
-            self._systems,
-            method,
-            one_of("information", information, INFORMATION),
-            options.by_number(self._design, "start", start),
-            options.by_number(self._design, "fixed", fixed),
-            starts=None if starts is None else positive_count("starts", starts),
-        )
 
     def __repr__(self) -> str:
         design, names = self._original.design, ", ".join(self.parameter_names)
@@ -606,7 +587,7 @@ class Model:
             >>> abs(found.power - 0.86) < 3 * found.se
             True
         """
-        problem = self._problem(one_of("method", method, LIKELIHOODS), information, None, fixed)
+        problem = Problem.of(self._systems, method, information, fixed=fixed)
         check_level(alpha, "alpha", 0.05)
         chosen = choose(ddf, problem.reml)
         parsed = parse(problem.batch_space.system, functions)
@@ -662,7 +643,7 @@ class Model:
             >>> model.fit().theta.round(1).tolist()
             [1378.2, 960.5]
         """
-        problem = self._problem(one_of("method", method, METHODS), information, start, fixed, starts)
+        problem = Problem.of(self._systems, method, information, start, fixed, starts, allowed=METHODS)
         if penalty is not None and method not in LIKELIHOODS:
             raise InputError(f"method={method!r} maximizes no likelihood, so it takes no penalty.")
         problem = replace(
@@ -713,7 +694,7 @@ class Model:
             >>> fit.model.fit_many(Y).b.round(2).tolist()
             [[251.41, 10.47], [25.14, 1.05]]
         """
-        problem = self._problem(one_of("method", method, LIKELIHOODS), information, start, fixed, starts)
+        problem = Problem.of(self._systems, method, information, start, fixed, starts)
         given = responses.read(self._design, Y)
         each = Responses(given) if weights is None else responses.with_weights(self._design, given, weights)
         return self._fit_each(Job(problem, device), each, "responses", chunk, client, progress)
@@ -760,7 +741,7 @@ class Model:
             >>> fit.model.scan(S).test("scan").p.round(2).tolist()
             [0.2, 0.45]
         """
-        problem = self._problem(one_of("method", method, LIKELIHOODS), information, start, fixed, starts)
+        problem = Problem.of(self._systems, method, information, start, fixed, starts)
         self._design.require_response("scan")
         covariates = responses.read(self._design, S, "S")
         job = Job(replace(problem, systems=self._systems.scan), device)

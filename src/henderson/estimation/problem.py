@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from henderson.checks import one_of, positive_count
 from henderson.core import methods
 from henderson.core.methods import Method
 from henderson.cov.custom.recording import Recording
@@ -43,6 +44,27 @@ class Problem:
     penalty: Recording | None = None
     stated: bool = False
     starts: int | None = None
+
+    @classmethod
+    def of(
+        cls,
+        systems: Systems,
+        method: str,
+        information: str,
+        start: object = None,
+        fixed: object = None,
+        starts: int | None = None,
+        allowed: Collection[str] = LIKELIHOODS,
+    ) -> Problem:
+        """From the user's arguments, which are checked. The `method` must be one of those `allowed`."""
+        return cls(
+            systems,
+            one_of("method", method, allowed),
+            one_of("information", information, INFORMATION),
+            options.by_number(systems.design, "start", start),
+            options.by_number(systems.design, "fixed", fixed),
+            starts=None if starts is None else positive_count("starts", starts),
+        )
 
     def __reduce__(self) -> tuple[type[Problem], tuple[object, ...]]:
         """A cluster's worker gets the bare arrays, and makes its own systems."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import collections
+import functools
 import os
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -12,6 +13,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from scipy import sparse
+from threadpoolctl import ThreadpoolController
 
 from henderson.errors import InputError
 from henderson.repeated.job import Chunk, Job, Raw
@@ -44,19 +46,29 @@ def _in_order(submit: Callable[[Task], Any], tasks: Iterable[Task], ahead: int) 
             future.cancel()
 
 
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def thread_count() -> int:
     """One for each core that this process may use."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return min(cores, MOST_THREADS)
+    return min(_cores(), MOST_THREADS)
+
+
+@functools.cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
 
 
 def on_threads(fn: Callable[[Task], Answer], tasks: Sequence[Task]) -> Iterator[Answer]:
-    """`fn` of each task, with a thread for each core."""
+    """`fn` of each task, with a thread for each core. Meanwhile BLAS keeps to one thread's share of them."""
     threads = min(thread_count(), len(tasks))
     if threads <= 1:
         yield from map(fn, tasks)
         return
-    with ThreadPoolExecutor(threads) as pool:
+    blas = _blas()
+    share = min([_cores() // threads, *(library["num_threads"] for library in blas.info())])
+    with blas.limit(limits=max(share, 1)), ThreadPoolExecutor(threads) as pool:
         yield from _in_order(lambda task: pool.submit(fn, task), tasks, 2 * threads)
 
 
@@ -120,7 +132,9 @@ def fit_chunks(
     if cluster is None:
         chunks = on_threads(lambda part: job.fit(responses.columns(part), responses.names[part]), slices)
     else:
-        chunks = cluster.map(Job.fit, ((responses.columns(part), responses.names[part]) for part in slices))
+        chunks = cluster.map(
+            type(job).fit, ((responses.columns(part), responses.names[part]) for part in slices)
+        )
     if not (progress or (progress is None and len(slices) > 1 and watched())):
         yield from zip(slices, chunks, strict=True)
         return

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from henderson.analysis.curve import Curve
+from henderson.analysis.mean_curve import MeanCurve
 from henderson.errors import InputError, listing
 from henderson.formula.coding import formula_coding
 from henderson.inference.fitted import Fitted
@@ -52,7 +52,7 @@ def consensus(fit: Fitted, ddf: str | None, level: float, where: Where) -> Figur
     return figure
 
 
-def inversion(curve: Curve, y: float, table: pd.DataFrame, band: Hypothesis, where: Where) -> Figure:
+def inversion(curve: MeanCurve, y: float, table: pd.DataFrame, band: Hypothesis, where: Where) -> Figure:
     """A panel for each line of the curve, with its data and its row of the `table` of `Fit.invert`."""
     if len(table) > MOST_PANELS:
         raise InputError(f"These lines would take {len(table):,} panels. Choose some levels of by with at=.")

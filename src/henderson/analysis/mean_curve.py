@@ -25,7 +25,7 @@ from henderson.runtime.devices import power_of_two
 FEWEST_POINTS = 64
 
 
-class Curve:
+class MeanCurve:
     """The means of a `request`, whose factor is the `covariate`. Each of the `cells` of `by` has a line.
 
     The band is the `interval` of an observation or of the mean. The random terms that the request does not

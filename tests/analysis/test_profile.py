@@ -22,7 +22,6 @@ def maximum(fn, start):
     return -optimize.minimize(lambda x: -fn(*x), start, method="BFGS").fun
 
 
-@pytest.mark.slow
 def test_intervals_are_lme4s(slopes, reference):
     names = ["Subject.var(Intercept)", "Subject.cor(Days,Intercept)", "Subject.var(Days)", "Residual.var"]
     expected = np.array(reference["confint"]) ** np.array([2, 1, 2, 2])[:, None]
@@ -80,7 +79,6 @@ def test_a_correlation_reaches_its_bound(singular):
         ),
     ],
 )
-@pytest.mark.slow
 def test_a_fit_with_held_entries_ends_on_a_singular_matrix(singular, fixed, root):
     fit = singular.model.fit("ml", fixed=fixed)
     assert fit.converged and fit.boundary

@@ -297,7 +297,6 @@ def test_known_variances_give_the_normal_limits():
     assert_allclose(upper, 3 + special.ndtri(0.95) + 3 * special.ndtri(0.9), 1e-5)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["growth", "irregular"])
 def test_tolerance_limits_take_the_variance_of_any_structure(name):
     """With a content near 1 and a level of a half, the upper limit is about m + z·s."""
@@ -385,7 +384,7 @@ def test_inversion_warns_beyond_the_data_and_takes_the_responses_scale():
     assert_allclose(found.estimate, np.exp((np.log(0.05) - fit.b[0]) / fit.b[1]))
 
 
-@pytest.mark.parametrize("name", ["growth", pytest.param("traits", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", ["growth", "traits"])
 def test_studentized_residuals_against_the_dense_calculation(name):
     model, dense, theta, _ = case(name)
     fit, P = model.at(theta), dense.P(theta)
@@ -409,6 +408,7 @@ def test_a_row_with_an_effect_of_its_own_has_no_studentized_residual():
         (lambda fit: fit.predict(content=0.9), 'interval="tolerance"'),
         (lambda fit: fit.predict(interval="tolerance", value=1), "no test"),
         (lambda fit: fit.predict(interval="tolerance", conditional=True), "conditional"),
+        (lambda fit: fit.model.at(fit.theta).predict(interval="tolerance"), "A tolerance limit needs"),
         (lambda fit: fit.means("f", equivalence=(1, -1)), "first must be below"),
         (lambda fit: fit.means("f", equivalence=0.2), "two margins"),
         (lambda fit: fit.means("f", equivalence=(-1, 1), alternative="less"), "leave out alternative"),

@@ -66,7 +66,6 @@ def test_a_fast_solver_is_the_reference(name, solver, seed, at_zero):
 
 
 @pytest.mark.filterwarnings("ignore::henderson.HendersonWarning")
-@pytest.mark.slow
 def test_the_reference_gives_every_table_at_a_zero_variance():
     data = frame(0, 30, g=6, f=3)
     data.y -= data.groupby("g").y.transform("mean")

@@ -113,7 +113,6 @@ def test_programs_lower_for_cuda_without_a_host_call(data, Y, formula, residual,
 
 
 @pytest.mark.parametrize("solver", ["reference", "nested", "sparse"])
-@pytest.mark.slow
 def test_a_single_fit_and_its_test_lower_for_cuda(data, solver):
     model = hd.Model.from_formula("y ~ x + (t + x | g) + (1 | h)", data, solver=solver)
     with jax.enable_x64(True):
@@ -178,7 +177,6 @@ def test_a_dask_array_needs_no_client(oneway, Y, many):
     assert_array_equal(oneway.fit_many(array, chunk=16).theta, many.theta)
 
 
-@pytest.mark.slow
 def test_a_cluster_survives_the_loss_of_a_worker(data, oneway, Y, many):
     distributed, da = pytest.importorskip("distributed"), pytest.importorskip("dask.array")
 

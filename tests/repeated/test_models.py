@@ -96,7 +96,6 @@ def assert_defined(many, Y, X, Z, G, R, free=slice(None)):
 
 
 @pytest.mark.parametrize("large", [False, True])
-@pytest.mark.slow
 def test_crossed_terms_by_ml_with_a_variance_held(data, Y, large, monkeypatch):
     if large:
         monkeypatch.setattr(system, "LARGE_WORK", 0)

@@ -58,6 +58,7 @@ def _check(fitted: Fitted, forecast: predict.Forecast, method: Method, hypothesi
         return
     if fitted.problem.method != "reml":
         raise InputError('Tolerance limits rest on the restricted likelihood. Fit with method="reml".')
+    fitted.problem.require_maximum("A tolerance limit")
     ModifiedProfile.check(fitted.problem)
     fitted.design.require_response('interval="tolerance"')
     if not fitted.estimates.converged:

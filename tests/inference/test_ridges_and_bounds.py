@@ -25,6 +25,7 @@ def test_the_df_are_the_same_all_along_a_ridge():
     model = hd.Model.from_formula("y ~ drug + csh(drug | subject)", data, "diag(drug)")
     identified = model.fit(information="observed", fixed={"Residual.var(T)": 0.5})
     expected, theta = identified.coefficients("satterthwaite"), identified.theta
+    assert_allclose(expected.df, 20, rtol=1e-8)
     end = theta + np.array([0, 0.5, 0, 0, -0.5]) * (1 - 1e-7)
     end[2] *= np.sqrt(theta[1] / end[1])
     for start in (None, end):

@@ -22,6 +22,7 @@ from henderson.inference import knapp_hartung, wald
 from henderson.inference.functions import Functions
 from henderson.inference.hypothesis import Hypothesis
 from henderson.inference.integrated.averaged import Averaged
+from henderson.inference.integrated.posterior import no_integral
 from henderson.inference.questions import (
     Coefficients,
     answer,
@@ -45,6 +46,7 @@ from henderson.mme import (
 )
 from henderson.runtime.devices import Alone, Each, Runner, take
 from henderson.runtime.triplets import each_times
+from henderson.search.status import Status
 
 Result = TypeVar("Result")
 
@@ -149,6 +151,8 @@ class Estimator:
     def averaged(self) -> Averaged:
         """The inference of its one response that is averaged over θ."""
         assert self._single is not None
+        if np.any(self.estimates.status == Status.EXACT_FIT):
+            raise no_integral("the effects fit the response exactly")
         problem, y, own_rows = self._single
         # Padding would multiply the work at every node. It pays only where each response has its own shape.
         space = problem.space if own_rows else problem.batch_space

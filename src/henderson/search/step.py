@@ -131,7 +131,9 @@ def _step(
     H = jnp.stack([at.observed if exact or not layout.linear else scoring, scoring, scoring], axis=2)
     H = (H + eye * lift) * (scale[:, None] * scale)[:, :, None]
     if exact and not layout.linear:
-        H = H.at[:, :, 0].add(_along_ridges(H[:, :, 1]))
+        # A ridge that would move a held parameter is none.
+        free = box.lower < box.upper
+        H = H.at[:, :, 0].add(_along_ridges(jnp.where(free[:, None] & free, H[:, :, 1], eye[:, :, 0])))
     damping = caution.damping
     turning = damping**2 / TURNING
     rate = 1 / (1 + damping + turning)

@@ -38,7 +38,8 @@ class WeightedNodes(NamedTuple):
     checks: np.ndarray
 
 
-def _refuse(cause: str) -> NotEstimableError:
+def no_integral(cause: str) -> NotEstimableError:
+    """The error for weights that cannot be normalized."""
     return NotEstimableError(
         f'The weights of ddf="integrated" have no finite integral: {cause}. Simplify the model, bound or '
         'hold the parameter, or take ddf="kenward-roger".'
@@ -92,7 +93,7 @@ class Posterior:
         else:
             evaluated = self._screen.evaluate(placed)
         if not np.isfinite(evaluated.density).any():
-            raise _refuse("they rise towards a θ at which the covariance of y is singular")
+            raise no_integral("they rise towards a θ at which the covariance of y is singular")
         return evaluated
 
     def _adapt(self) -> None:
@@ -112,7 +113,7 @@ class Posterior:
         far = weights @ (np.abs(evaluated.placed.z - self._weights.start) > FAR)
         if far.max() > FAR_SHARE:
             name = self._names[self._weights.free[int(far.argmax())]]
-            raise _refuse(f"they do not fall off towards an end of the range of {name}")
+            raise no_integral(f"they do not fall off towards an end of the range of {name}")
         kept = weights > NEGLIGIBLE
         return WeightedNodes(
             evaluated.theta[kept], weights[kept] / weights[kept].sum(), evaluated.placed.checks[:, kept]

@@ -10,11 +10,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy import optimize, special
+from scipy import linalg, optimize, special
 
 import henderson as hd
 from henderson.cov.bessel import log_bessel_k
 from henderson.cov.matern import Matern
+from henderson.search import space
 
 RANDOM, N = np.random.default_rng(3), 40
 DATA = pd.DataFrame(
@@ -201,6 +202,26 @@ def test_a_matern_fit_is_at_the_maximum_and_kriges():
     mse = fit.theta[1] - c @ weights + d @ np.linalg.solve(X.T @ VX, d)
     found = fit.predict({"a": [0.4], "b": [0.7], "x": [0.5]}, "asymptotic", random=["field"]).iloc[0]
     assert_allclose([found.estimate, found.se**2], [d @ fit.b + weights @ DATA.y, mse], rtol=1e-8)
+
+
+@pytest.mark.parametrize(("seed", "length", "nugget"), [(2, 0.3, 0.05), (1, 0.1, 0.1), (5, 1, 0.01)])
+def test_a_large_field_with_a_sharp_ridge_is_fitted_in_few_steps(seed, length, nugget, monkeypatch):
+    monkeypatch.setattr(space, "MOST_STEPS", 20)
+    random, n = np.random.default_rng(seed), 400
+    data = pd.DataFrame(random.uniform(size=(n, 3)), columns=["a", "b", "x"])
+    distance = np.hypot(*(np.subtract.outer(*[data[name].to_numpy()] * 2) for name in "ab"))
+
+    def root(theta):
+        return np.linalg.cholesky(theta[0] * np.exp(-distance / theta[1]) + theta[2] * np.eye(n))
+
+    def loglik(theta):
+        z = linalg.solve_triangular(L := root(theta), data.y, lower=True)
+        return -np.log(np.diag(L)).sum() - (z @ z + n * np.log(2 * np.pi)) / 2
+
+    data["y"] = root([1, length, nugget]) @ random.normal(size=n)
+    fit = hd.fit("y ~ 0 + sp_exp(a + b)", data, method="ml", starts=1)
+    assert fit.converged and fit.loglik == pytest.approx(loglik(fit.theta), abs=1e-8)
+    assert all(loglik(fit.theta * (1 + step)) < fit.loglik for step in np.r_[np.eye(3), -np.eye(3)] / 1000)
 
 
 def test_the_marginal_solver_gives_the_tables_of_the_reference():

@@ -20,6 +20,8 @@ from henderson.cov.base import Axis, Parameter, Structure
 # A ladder of starts has this many ranges. They run from `RUNG` times the smallest distance, but no less than
 # the typical one over `SHORTEST_RUNG`, to `RUNG` times the largest.
 RUNGS, RUNG, SHORTEST_RUNG = 12, 1.2, 16
+# Among so many points, a neighbourhood has this share of the extent of all.
+MANY_POINTS, NEIGHBOURHOOD = 150, 1 / 256
 
 
 @dataclass(frozen=True)
@@ -104,6 +106,13 @@ class Exponential(Rough):
 
     horizon = 18.0
     straight_from = 8.0
+
+    @classmethod
+    def over(cls, size: int, sample: np.ndarray | None) -> Self:
+        """Among many points the near pairs count most, so the extent that matters is a neighbourhood's."""
+        whole = super().over(size, sample)
+        many = sample is not None and len(sample) >= MANY_POINTS
+        return cls(size, whole.extent * NEIGHBOURHOOD) if many else whole
 
     def correlation(self, u: Array) -> Array:
         return jnp.exp(-u)

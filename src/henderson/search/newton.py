@@ -213,7 +213,7 @@ def _advance(
     if not (plan.exact or plan.layout.linear):
         tried = tried._replace(expansion=at._replace(observed=_with_secant(last, tried, state.step > 0)))
     origin, caution, detour = _select(accepted, tried, last), Caution(damping, False, radius), state.detour
-    if plan.exact and not plan.layout.linear:
+    if not plan.layout.linear:
         # A straight step falls off a curved ridge, such as variance ∝ range. A few more from where it fell
         # often regain the ridge far ahead, where damped steps would crawl.
         astray = valid & ~accepted & (state.detour < LONGEST_DETOUR)

@@ -38,6 +38,9 @@ def _scoring(layout: Layout, exact: bool, box: Box, at: Expansion) -> Array:
     # For a variance λ with the optimum λ̂, the ratio of the two slopes is λ̂/λ, and so is average/expected.
     variance = (box.power > 0) & (box.lower >= 0) & (at.slopes[0] > 0) & (at.slopes[1] < 0)
     ratio = jnp.where(variance, -at.slopes[1] / at.slopes[0], 1)
+    if not layout.linear:
+        # A variance that is too small may be so because of a range. Trusting that ratio, both would leap.
+        ratio = jnp.minimum(ratio, 1)
     root = jnp.sqrt(feasible.symmetric_scale(layout, ratio))
     return at.expected / (root[:, None] * root)
 
@@ -144,7 +147,7 @@ def _step(
     steps = moves - gap[:, None]
     gains = jnp.abs(jnp.sum(steps * (scale * at.gradient)[:, None], axis=0))
     usable &= jnp.isfinite(gains)
-    near = usable[0] & (jnp.fmin(gains[0], gains[1]) < NEAR)
+    near = usable[0] & ((jnp.fmin(gains[0], gains[1]) if exact else gains[0]) < NEAR)
     chosen = np.arange(3) == jnp.where(near, 0, jnp.where(usable[1], 1, 2))
     move, step, gain = (jnp.sum(jnp.where(chosen, each, 0), axis=-1) for each in (moves, steps, gains))
     decrement = (gain + jnp.abs(jnp.sum(H[:, :, 2] * step * step[:, None]))) / 2

@@ -43,7 +43,7 @@ def slopes(m):
 def slopes_with_gaps(m):
     job = slopes(m)
     missing = np.random.default_rng(2).random(job.Y.shape) < 0.1
-    return job._replace(peer="a call each", target=10, Y=np.where(missing, np.nan, job.Y))
+    return job._replace(peer="a call each", target=15, Y=np.where(missing, np.nan, job.Y))
 
 
 def crossed(m):
@@ -62,7 +62,7 @@ def weighted(m):
     W = np.exp(rng.normal(1, 0.7, m) + rng.normal(0, 0.5, (48, m)))
     donors = rng.normal(size=(16, m)) * rng.uniform(0, 1, m)
     Y = 5 + np.repeat(donors, 3, axis=0) + rng.normal(size=W.shape) / np.sqrt(W)
-    return Job(formula, data, "virus[T.b]", "weighted", 10, Y, W)
+    return Job(formula, data, "virus[T.b]", "weighted", 35, Y, W)
 
 
 def balanced(m):

@@ -33,6 +33,26 @@ def test_the_df_are_the_same_all_along_a_ridge():
         assert_allclose(found[["se", "df"]], expected[["se", "df"]], rtol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:The data do not identify")
+def test_a_search_that_slides_to_a_singular_R_comes_back_along_its_ridge():
+    subject, place = np.divmod(np.arange(63), 3)
+    data = pd.DataFrame({"subject": subject, "drug": np.where(place == subject % 3, "T", "R")})
+    checked = 0
+    for seed in range(40):
+        random = np.random.default_rng(seed)
+        data["y"] = (2 + (data.drug == "T")) * random.normal(size=21)[subject] + random.normal(size=63)
+        of_R, of_T = data.y[data.drug == "R"].to_numpy().reshape(21, 2), data.y[data.drug == "T"]
+        S, within = np.cov(of_R.mean(axis=1), of_T), of_R.var(axis=1, ddof=1).mean()
+        # Where these moments lie inside the bounds, the tests are t tests of the subjects' means.
+        if S[1, 1] - S[0, 1] ** 2 / (S[0, 0] - within / 2) > 0.4:
+            fit = hd.fit(
+                "y ~ drug + csh(drug | subject)", data, residual="diag(drug)", information="observed"
+            )
+            assert_allclose(fit.coefficients("satterthwaite").df, 20, rtol=1e-5)
+            checked += 1
+    assert checked >= 20
+
+
 @pytest.fixture(scope="module")
 def flat():
     return hd.fit("y ~ 1 + (1 | g)", FLAT)

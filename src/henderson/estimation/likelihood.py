@@ -65,9 +65,11 @@ class Likelihood:
         """Newton's method from the starts."""
         return self._run(self.space.plan, self.space.search._replace(starts=self._placed[0]))
 
-    def resume(self, x: np.ndarray) -> Outcome:
-        """Newton's method from x alone."""
-        return self._run(self.space.plan, self._from(x))
+    def resume(self, x: np.ndarray, held: np.ndarray | bool = False) -> Outcome:
+        """Newton's method from x alone. The coordinates that are `held` stay as they are."""
+        search, box = self._from(x), self.space.search.box
+        box = box._replace(lower=np.where(held, x, box.lower), upper=np.where(held, x, box.upper))
+        return self._run(self.space.plan, search._replace(box=box))
 
     def assess(self, x: np.ndarray, exact: bool = False) -> Outcome:
         """The outcome of a search that ends at x; if `exact`, with both information matrices in any model."""

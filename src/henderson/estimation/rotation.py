@@ -35,8 +35,8 @@ from henderson.search.status import Status
 ILL_CONDITIONED = 1e-8
 # The first rotation is found from rounded numbers; the second puts it right.
 ROTATIONS = 2
-# A variance that has vanished is put back at this share of its usual size.
-BACK = 0.03
+# A variance that has vanished is put back at the first of these shares of its usual size that is as likely.
+BACK = (0.1, 0.03, 0.01, 0.003)
 
 
 @Program
@@ -99,10 +99,16 @@ def _back_along_ridge(likelihood: Likelihood, outcome: Outcome) -> Outcome:
     )
     if outcome.point.status == Status.BAD_START or not vanishing(x).any():
         return outcome
-    usual = space.search.box.size * growth(space.search.box, BACK * likelihood.variance)
-    other = likelihood.resume(np.where(vanishing(x), usual, x))
-    as_likely = other.converged and other.loglik > outcome.loglik - LOST_GAIN
-    return other if as_likely and not vanishing(other.point.x).any() else outcome
+    for share in BACK:
+        usual = space.search.box.size * growth(space.search.box, share * likelihood.variance)
+        if np.any(vanishing(x) & (usual < 2 * x)):
+            break
+        # Left free, the search would slide down the ridge again.
+        other = likelihood.resume(np.where(vanishing(x), usual, x), held=vanishing(x))
+        if other.converged and other.loglik > outcome.loglik - LOST_GAIN:
+            free = likelihood.assess(other.point.x)
+            return free if free.converged else outcome
+    return outcome
 
 
 def maximize(likelihood: Likelihood) -> tuple[Likelihood, Outcome]:

@@ -16,8 +16,9 @@ LARGE_RATIO, LOSSY_RATIO, EXACT_RATIO = 1e6, 1e10, 1e15
 FURTHEST_DECADE = 290
 # One heavy row misleads the search sooner than it costs digits.
 HEAVY_ROW = 10
-# Below this share of its usual size, dividing by a variance leaves the information eight digits.
-VANISHING = 1e-4
+# Below this share of its usual size, dividing by a variance leaves the information too few digits to
+# show a ridge.
+VANISHING = 2e-2
 
 
 def unmapped(layout: Layout, theta: Numbers) -> Numbers:
